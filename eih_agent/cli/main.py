@@ -1,0 +1,75 @@
+"""The `eih` command: picks a subcommand, imports only that one, and maps errors to exit codes."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from eih_agent.cli.output import printable
+from eih_agent.errors import InputError, Refusal
+
+COMMANDS = {
+    "demo": "fly a mission with the daemon and emulated units as real processes",
+    "run": "run the daemon",
+    "plan": "print the optimal allocation for a scenario",
+    "estimate": "estimate spectral efficiency from a channel log",
+    "check": "validate a settings file",
+}
+_EXTRA_OF_MODULE = {
+    "rich": "ground",
+    "matplotlib": "ground",
+    "pymavlink": "mavlink",
+    "serial": "serial",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    # Idle BLAS threads burn a small board's CPU, and numpy reads these only at import.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[variable] = "1"
+    try:
+        status = _dispatch(list(sys.argv[1:] if argv is None else argv))
+        sys.stdout.flush()
+        return status
+    except InputError as error:
+        return _fail(str(error), 2)
+    except BrokenPipeError:
+        # The reader left, as `head` does; Python's flush at exit must not complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (Refusal, OSError) as error:
+        return _fail(str(error), 1)
+    except ModuleNotFoundError as error:
+        module = (error.name or "").partition(".")[0]
+        if module not in _EXTRA_OF_MODULE:
+            raise
+        extra = _EXTRA_OF_MODULE[module]
+        return _fail(
+            f"this needs {module}, from the '{extra}' extra: "
+            f"run pip install '.[{extra}]' in the eih-agent source folder",
+            1,
+        )
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+
+
+def _dispatch(argv: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        prog="eih", description="Onboard controller of a UAV edge information hub."
+    )
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if argv[:1] == [name]:
+            module = import_module(f"eih_agent.cli.{name}")
+            command.add_argument("--json", action="store_true", help="print one JSON object")
+            command.set_defaults(run=module.run)
+            module.configure(command)
+    args = parser.parse_args(argv)
+    return int(args.run(args) or 0)
+
+
+def _fail(message: str, status: int) -> int:
+    print("eih:", "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
+    return status

@@ -1,0 +1,1 @@
+"""The controller: messages and a time in, schedules out, and no I/O."""

@@ -1,0 +1,1 @@
+"""The shell around the controller: sockets, clock, disk and systemd."""

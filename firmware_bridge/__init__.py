@@ -1,0 +1,1 @@
+"""The hardware side of the hub. It never imports numpy or eih_agent."""
