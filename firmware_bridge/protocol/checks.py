@@ -1,0 +1,134 @@
+"""Validation: one rule per field name, then the rules that span a message's fields."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from firmware_bridge.protocol import limits
+from firmware_bridge.protocol.reports import CHANNEL_KINDS, LEVELS, ROLES, TOTALS
+
+Rule = tuple[Callable[[Any], bool], str]  # the test, and what would be right
+
+
+class ProtocolError(ValueError):
+    """A message breaks the protocol. The text names the field or the limit."""
+
+
+_NUMBERS = {int, float}
+_ROUNDING = 1 + 1e-9
+
+
+def _number(low: float, high: float) -> Rule:
+    return (
+        lambda value: type(value) in _NUMBERS and low <= value <= high,
+        f"a number from {low:g} to {high:g}",
+    )
+
+
+def _numbers(low: float, high: float) -> Rule:
+    def test(values: Any) -> bool:
+        return _array_of(values, _NUMBERS) and (
+            not values
+            or (low <= min(values) and max(values) <= high and not math.isnan(sum(values)))
+        )
+
+    return test, f"an array of numbers from {low:g} to {high:g}"
+
+
+def _array_of(values: Any, types: set[type]) -> bool:
+    return type(values) is list and set(map(type, values)) <= types
+
+
+def _ids(values: Any) -> bool:
+    if not _array_of(values, {str}):
+        return False
+    text = "".join(values)
+    if values and text.isascii():  # the usual case, without a call per id
+        return text.isprintable() and all(values) and max(map(len, values)) <= limits.MAX_ID_BYTES
+    return all(map(limits.valid_id, values))
+
+
+_AMOUNT = _number(0, limits.MAX_AMOUNT)
+_AMOUNTS = _numbers(0, limits.MAX_AMOUNT)
+_COUNTER: Rule = (
+    lambda value: type(value) is int and 0 <= value <= limits.MAX_COUNTER,
+    "an integer from 0 to 2^63 - 1",
+)
+_TEXT: Rule = (
+    lambda value: type(value) is str and len(value) <= limits.MAX_TEXT_CHARS,
+    f"text of at most {limits.MAX_TEXT_CHARS} characters",
+)
+_ID_SHAPE = f"printable text of 1 to {limits.MAX_ID_BYTES} bytes"
+_POSITION = _numbers(-1e7, 1e7)
+
+_SHARES = ("bandwidth_hz", "backhaul_bps", "compute_cps")
+_AMOUNT_COLUMNS = (*TOTALS, *LEVELS, *_SHARES, "access_bps", "max_bandwidth_hz", "max_compute_cps")
+_COLUMNS = frozenset((*_AMOUNT_COLUMNS, "ages_s", "eta", "values"))
+_INDEX_LISTS = ("lend_bandwidth", "lend_backhaul", "lend_compute", "paused")
+
+_RULES: dict[str, Rule] = {
+    **dict.fromkeys(_AMOUNT_COLUMNS, _AMOUNTS),
+    **dict.fromkeys(_INDEX_LISTS, (lambda v: _array_of(v, {int}), "an array of integers")),
+    **dict.fromkeys(("boot", "epoch", "sequence"), _COUNTER),
+    **dict.fromkeys(("error", "reason"), _TEXT),
+    **dict.fromkeys((f"hub_{share}" for share in _SHARES), _AMOUNT),
+    **dict.fromkeys(("rate_bps", "reserve_bps", "storage_bits", "endurance_s"), _AMOUNT),
+    "unit": (limits.valid_id, _ID_SHAPE),
+    "users": (_ids, f"an array of ids, each {_ID_SHAPE}"),
+    "time_s": _number(0, 1e12),
+    "roles": (
+        lambda v: _array_of(v, {str}) and set(v) <= set(ROLES),
+        f"an array drawn from {', '.join(ROLES)}",
+    ),
+    "kind": (lambda v: v in CHANNEL_KINDS, f"one of {', '.join(CHANNEL_KINDS)}"),
+    # One impossible sample must not cost a batch its good ones, so the estimator judges each.
+    "values": (lambda v: _array_of(v, _NUMBERS), "an array of numbers"),
+    "ages_s": _numbers(0, 1e12),
+    "noise_dbm": _number(-200, 30),
+    "saturated": (lambda v: type(v) is bool, "true or false"),
+    "position_m": (lambda v: _POSITION[0](v) and len(v) == 3, "three numbers, in metres"),
+    "latitude_deg": _number(-90, 90),
+    "longitude_deg": _number(-180, 180),
+    "height_m": _number(-1e4, 1e5),
+    "battery_fraction": _number(0, 1),
+    "lease_s": _number(1e-3, 1e9),
+    "subchannel_hz": _number(1e-9, limits.MAX_AMOUNT),
+    "eta": _numbers(0, 1),
+}
+
+
+def check_fields(kind: str, fields: dict[str, Any]) -> None:
+    """Raise ProtocolError unless `fields`, all of them known, make a sound message of `kind`."""
+    for name, value in fields.items():
+        test, right = _RULES[name]
+        if not test(value):
+            raise ProtocolError(f"{kind}: {name} must be {right}")
+    if "users" in fields:
+        _check_columns(kind, fields)
+    if kind == "schedule":
+        _check_schedule(fields)
+    elif kind == "platform" and ("latitude_deg" in fields) != ("longitude_deg" in fields):
+        raise ProtocolError("platform: latitude_deg and longitude_deg must come together")
+
+
+def _check_columns(kind: str, fields: dict[str, Any]) -> None:
+    count = len(fields["users"])
+    for name in _COLUMNS.intersection(fields):
+        if len(fields[name]) != count:
+            raise ProtocolError(f"{kind}: {name} has {len(fields[name])} entries for {count} users")
+    if kind != "channel" and len(set(fields["users"])) != count:
+        raise ProtocolError(f"{kind}: users must name each user once")
+
+
+def _check_schedule(fields: dict[str, Any]) -> None:
+    for share in _SHARES:
+        if sum(fields[share]) > fields[f"hub_{share}"] * _ROUNDING:
+            raise ProtocolError(f"schedule: {share} adds up to more than hub_{share}")
+    for name in _INDEX_LISTS:
+        indices = fields.get(name)
+        if indices and not (
+            min(indices) >= 0
+            and max(indices) < len(fields["users"])
+            and len(set(indices)) == len(indices)
+        ):
+            raise ProtocolError(f"schedule: {name} must hold indices into users, each once")

@@ -1,0 +1,121 @@
+"""Messages to bytes and back: one msgpack map each, with `v` and `type`."""
+
+import dataclasses
+from typing import Any
+
+import msgpack
+
+from firmware_bridge.protocol import limits
+from firmware_bridge.protocol.checks import ProtocolError, check_fields
+from firmware_bridge.protocol.reports import (
+    Ack,
+    Backhaul,
+    Channel,
+    Hello,
+    Platform,
+    Progress,
+    Report,
+    UnitMessage,
+)
+from firmware_bridge.protocol.schedule import Rejection, Schedule
+
+VERSION = 1
+
+_FROM_UNIT = {c.__name__.lower(): c for c in (Hello, Ack, Channel, Progress, Backhaul, Platform)}
+_FROM_AGENT = {c.__name__.lower(): c for c in (Schedule, Rejection)}
+_FIELDS = {c: dataclasses.fields(c) for c in (_FROM_UNIT | _FROM_AGENT).values()}
+_NAMES = {c: tuple(field.name for field in fields) for c, fields in _FIELDS.items()}
+_REQUIRED = {
+    c: {field.name for field in fields if field.default is dataclasses.MISSING}
+    for c, fields in _FIELDS.items()
+}
+_SENDER = ("unit", "boot", "time_s")
+
+
+def as_map(message: UnitMessage | Schedule | Rejection | Hello | Ack | Report) -> dict[str, Any]:
+    """The map that goes on the wire. A body on its own has no sender's fields."""
+    if isinstance(message, UnitMessage):
+        return as_map(message.body) | {name: getattr(message, name) for name in _SENDER}
+    fields = {"v": VERSION, "type": type(message).__name__.lower()}
+    for name in _NAMES[type(message)]:
+        if (value := getattr(message, name)) is not None:
+            fields[name] = value
+    return fields
+
+
+def encode(message: UnitMessage | Schedule | Rejection) -> bytes:
+    frame: bytes = msgpack.packb(as_map(message), default=_plain)
+    _check_size(frame)
+    return frame
+
+
+def decode_from_unit(frame: bytes) -> UnitMessage:
+    fields = unpack(frame)
+    body = _build(fields, _FROM_UNIT)
+    sender = {name: fields.get(name) for name in _SENDER}
+    check_fields(fields["type"], sender)
+    return UnitMessage(fields["unit"], fields["boot"], fields["time_s"], body)
+
+
+def decode_from_agent(frame: bytes) -> Schedule | Rejection:
+    message: Schedule | Rejection = _build(unpack(frame), _FROM_AGENT)
+    return message
+
+
+def unpack(frame: bytes, max_containers: int = limits.MAX_CONTAINERS) -> dict[Any, Any]:
+    """One msgpack map from outside, within the limits on size and shape."""
+    _check_size(frame)
+    containers = 0
+
+    def count(container: Any) -> Any:
+        nonlocal containers
+        containers += 1
+        if containers > max_containers:
+            raise ProtocolError(f"a message may hold at most {max_containers} arrays and maps")
+        return container
+
+    try:
+        fields = msgpack.unpackb(
+            frame,
+            strict_map_key=False,
+            list_hook=count,
+            object_hook=count,
+            max_array_len=limits.MAX_USERS,
+            max_map_len=limits.MAX_FIELDS,
+        )
+    except ProtocolError:
+        raise
+    except (ValueError, TypeError, OverflowError) as error:
+        raise ProtocolError(
+            f"not one msgpack map of at most {limits.MAX_FIELDS} fields, with arrays of at most "
+            f"{limits.MAX_USERS} entries ({str(error)[:80] or type(error).__name__})"
+        ) from None
+    if type(fields) is not dict:
+        raise ProtocolError("a message must be a msgpack map")
+    return fields
+
+
+def _build(fields: dict[Any, Any], classes: dict[str, type]) -> Any:
+    if type(fields.get("v")) is not int or fields["v"] != VERSION:
+        raise ProtocolError(f"v must be {VERSION}, the version of the protocol")
+    kind = fields.get("type")
+    if type(kind) is not str or kind not in classes:
+        raise ProtocolError(f"type must be one of {', '.join(classes)}")
+    cls = classes[kind]
+    known = {name: value for name in _NAMES[cls] if (value := fields.get(name)) is not None}
+    if missing := _REQUIRED[cls].difference(known):
+        raise ProtocolError(f"{kind}: needs {', '.join(sorted(missing))}")
+    check_fields(kind, known)
+    return cls(**known)
+
+
+def _check_size(frame: bytes) -> None:
+    if len(frame) > limits.MAX_MESSAGE_BYTES:
+        raise ProtocolError(f"a message of {len(frame)} bytes is over the limit of 1 MiB")
+
+
+def _plain(value: Any) -> Any:
+    """Lets callers pass numpy's arrays and scalars, which msgpack refuses."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    raise ProtocolError(f"a message cannot carry a {type(value).__name__}")

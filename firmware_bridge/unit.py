@@ -1,0 +1,189 @@
+"""All that a unit needs to join the hub: connect, take schedules, ack, report and fall back.
+
+| Event                        | The unit                                             |
+|------------------------------|------------------------------------------------------|
+| connected, and each second   | says hello, with the version it last applied         |
+| several schedules waiting    | looks at the newest only                             |
+| a newer schedule             | applies it, acks, and starts its lease               |
+| `apply` raises               | acks with the error, and keeps the old lease         |
+| the same schedule again      | acks again                                           |
+| an older schedule            | says hello, so that the agent catches up             |
+| the lease runs out           | applies `fallback` of the last schedule              |
+"""
+
+import math
+import secrets
+import time
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import structlog
+import zmq
+
+from firmware_bridge import transport
+from firmware_bridge.keys import ClientKeys
+from firmware_bridge.protocol import (
+    Ack,
+    Hello,
+    ProtocolError,
+    Rejection,
+    Report,
+    Schedule,
+    UnitMessage,
+    decode_from_agent,
+    decode_from_unit,
+    encode,
+    fallback,
+)
+from firmware_bridge.protocol.limits import MAX_TEXT_CHARS
+from firmware_bridge.throttle import ThrottledLog
+
+_HELLO_INTERVAL_S = 1.0
+_MOST_DRAINED = 256
+
+
+class Unit:
+    """One connection to the agent. Use it from one thread, and call `poll` in a loop.
+
+    `roles` are any of "radio", "compute" and "backhaul"; with none, the unit only reports.
+    `speed` runs the unit's clock faster than real time, to match an agent on a test bench.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        roles: Sequence[str] = (),
+        apply: Callable[[Schedule], object] = lambda schedule: None,
+        *,
+        endpoint: str | None = None,
+        keys: ClientKeys | None = None,
+        speed: float = 1.0,
+    ) -> None:
+        self.name = name
+        self.schedule: Schedule | None = None  # what is in force, be it the fallback
+        self.fallen_back = False
+        self._roles = list(roles)
+        self._apply = apply
+        self._speed = speed
+        self._boot = secrets.randbits(63)
+        self._started = time.monotonic()
+        self._lease_end_s = math.inf
+        self._next_hello_s = 0.0
+        self._log = ThrottledLog(structlog.get_logger(unit=name))
+        decode_from_unit(self._frame(Hello(self._roles)))  # a bad name or role fails here
+
+        self._context: transport.Context = zmq.Context()
+        try:
+            self._socket = transport.open_socket(self._context, zmq.DEALER, queue=256)
+            self._socket.immediate = 1  # with no agent, drop reports and do not queue stale ones
+            if keys:
+                keys.secure(self._socket)
+            self._handshakes = self._socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED)
+            transport.connect(self._socket, endpoint or transport.default_endpoint())
+        except BaseException:
+            self._context.destroy(0)
+            raise
+        self._poller = zmq.Poller()
+        self._poller.register(self._socket, zmq.POLLIN)
+        self._poller.register(self._handshakes, zmq.POLLIN)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Leave, giving the last reports half a second to go out."""
+        if not self._context.closed:
+            self._socket.disable_monitor()
+            self._context.destroy(linger=500)
+
+    def now(self) -> float:
+        """Seconds on this unit's clock, which dates its messages."""
+        return (time.monotonic() - self._started) * self._speed
+
+    def report(self, report: Report, wait_s: float = 0.0) -> bool:
+        """Send a report. False if the agent could not take it within `wait_s`.
+
+        Losing one is harmless, as long as totals are sent again with the next.
+        """
+        if wait_s > 0:
+            self._socket.poll(math.ceil(wait_s / self._speed * 1000), zmq.POLLOUT)
+        return self._send(report)
+
+    def watch(self, source: transport.Socket | int) -> None:
+        """Make `poll` return early while this socket or file descriptor is readable."""
+        self._poller.register(source, zmq.POLLIN)
+
+    def poll(self, timeout_s: float = 0.0) -> None:
+        """Serve the connection until something happens, for `timeout_s` at most."""
+        now = self.now()
+        wait_s = min(timeout_s, self._next_hello_s - now, self._lease_end_s - now)
+        ready = dict(self._poller.poll(max(0, math.ceil(wait_s / self._speed * 1000))))
+        if self._handshakes in ready:
+            self._handshakes.recv_multipart()
+            self._socket.poll(10, zmq.POLLOUT)  # the pipe may open just after the handshake
+            self._next_hello_s = 0.0
+        if self._socket in ready and (schedule := self._newest_schedule()):
+            self._take(schedule)
+        if self.schedule and self.now() >= self._lease_end_s:
+            self._log.warning("lease_expired", sequence=self.schedule.sequence)
+            self._lease_end_s = math.inf
+            self.fallen_back = True
+            self._try_to_apply(fallback(self.schedule))
+        if self.now() >= self._next_hello_s:
+            self._send(Hello(self._roles, *self._applied()))
+            self._next_hello_s = self.now() + _HELLO_INTERVAL_S
+
+    def _applied(self) -> tuple[int, int]:
+        return self.schedule.version if self.schedule else (0, 0)
+
+    def _newest_schedule(self) -> Schedule | None:
+        newest = None
+        for _ in range(_MOST_DRAINED):
+            try:
+                message = decode_from_agent(self._socket.recv(zmq.NOBLOCK))
+            except zmq.Again:
+                break
+            except ProtocolError as error:
+                self._log.warning("bad_message", reason=str(error))
+                continue
+            if isinstance(message, Rejection):
+                self._log.warning("rejected_by_agent", reason=message.reason)
+            elif newest is None or message.version > newest.version:
+                newest = message
+        return newest
+
+    def _take(self, schedule: Schedule) -> None:
+        if schedule.version < self._applied():
+            self._next_hello_s = 0.0
+            return
+        error = None
+        if schedule.version > self._applied():
+            lease_end_s = self.now() + schedule.lease_s
+            error = self._try_to_apply(schedule)
+            if error is None:
+                self._lease_end_s = lease_end_s
+                self.fallen_back = False
+        self._send(Ack(*schedule.version, error))
+
+    def _try_to_apply(self, schedule: Schedule) -> str | None:
+        try:
+            self._apply(schedule)
+        except Exception as failure:  # whatever the hardware does, the unit stays on the line
+            text = (str(failure) or type(failure).__name__).encode(errors="replace").decode()
+            self._log.warning("apply_failed", sequence=schedule.sequence, error=text)
+            return text[:MAX_TEXT_CHARS]
+        self.schedule = schedule
+        return None
+
+    def _frame(self, body: Hello | Ack | Report) -> bytes:
+        return encode(UnitMessage(self.name, self._boot, self.now(), body))
+
+    def _send(self, body: Hello | Ack | Report) -> bool:
+        try:
+            self._socket.send(self._frame(body), zmq.NOBLOCK)
+        except zmq.Again:
+            return False
+        return True
