@@ -1,0 +1,220 @@
+"""The tables of a settings file. A hub's configuration and a scenario are the same thing."""
+
+import math
+import re
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+
+from eih_agent.errors import InputError
+from eih_agent.estimation.efficiency import rayleigh_efficiency
+from eih_agent.estimation.prior import air_to_ground_efficiency
+from eih_agent.planning.optimum import PREFERENCES
+from eih_agent.planning.problem import Capacity, Demand, Floats
+from eih_agent.settings.fields import (
+    Choice,
+    FilePath,
+    Flag,
+    Integer,
+    Position,
+    Quantity,
+    Tables,
+    Text,
+)
+from firmware_bridge.protocol.limits import MAX_ALL_IDS_BYTES, MAX_ID_BYTES, MAX_USERS, valid_id
+
+Metres = tuple[float, float, float]
+
+_ID = Text(f"printable text of 1 to {MAX_ID_BYTES} bytes", valid_id)
+_CHANNEL_KEYS = ("spectral_efficiency", "snr_db", "position_m", "latitude_deg")
+
+
+@dataclass(frozen=True)
+class Hub:
+    bandwidth_hz: Annotated[float, Quantity("Hz")]
+    backhaul_bps: Annotated[float, Quantity("bit/s")]
+    compute_cps: Annotated[float, Quantity("cycles/s")]
+    storage_bits: Annotated[float, Quantity("bits", unlimited=True)] = math.inf
+    subchannel_hz: Annotated[float | None, Quantity("Hz", positive=True)] = None
+    position_m: Annotated[Metres, Position()] = (0.0, 0.0, 1000.0)
+    backhaul_reserve_bps: Annotated[float, Quantity("bit/s")] = 0.0
+
+    def __post_init__(self) -> None:
+        if self.subchannel_hz is not None and self.subchannel_hz > self.bandwidth_hz > 0:
+            raise InputError(f"subchannel_hz must be at most bandwidth_hz ({self.bandwidth_hz:g})")
+        if self.backhaul_reserve_bps >= self.backhaul_bps > 0:
+            raise InputError(
+                f"backhaul_reserve_bps must be below backhaul_bps ({self.backhaul_bps:g})"
+            )
+
+
+@dataclass(frozen=True)
+class User:
+    id: Annotated[str, _ID]
+    _: KW_ONLY
+    data_bits: Annotated[float, Quantity("bits")] = 0.0
+    cycles_per_bit: Annotated[float, Quantity("cycles/bit", most=1e12)]
+    output_ratio: Annotated[float, Quantity("", most=1e6)]
+    spectral_efficiency: Annotated[float | None, Quantity("bit/s/Hz", most=1000)] = None
+    snr_db: Annotated[float | None, Quantity("dB", least=-200, most=200)] = None
+    position_m: Annotated[Metres | None, Position()] = None
+    latitude_deg: Annotated[float | None, Quantity("deg", least=-90, most=90)] = None
+    longitude_deg: Annotated[float | None, Quantity("deg", least=-180, most=180)] = None
+    priority: Annotated[int, Integer(-1_000_000, 1_000_000)] = 0
+    max_compute_cps: Annotated[float, Quantity("cycles/s", unlimited=True)] = math.inf
+    max_bandwidth_hz: Annotated[float, Quantity("Hz", unlimited=True)] = math.inf
+    snr_bandwidth_hz: Annotated[float | None, Quantity("Hz", positive=True)] = None
+    eta: Annotated[float | None, Quantity("", most=1)] = None
+    paused: Annotated[bool, Flag()] = False
+
+    def __post_init__(self) -> None:
+        if (self.latitude_deg is None) != (self.longitude_deg is None):
+            raise InputError("latitude_deg and longitude_deg must be given together")
+        if len(given := self.channel_keys) > 1:
+            raise InputError(f"{' and '.join(given)} each describe the channel; keep only one")
+
+    @property
+    def channel_keys(self) -> list[str]:
+        """Which of the settings that describe the channel are given: at most one."""
+        return [key for key in _CHANNEL_KEYS if getattr(self, key) is not None]
+
+
+@dataclass(frozen=True)
+class Radio:
+    """The air-to-ground channel model, with the paper's values."""
+
+    carrier_hz: Annotated[float, Quantity("Hz", least=1e3, most=1e15)] = 5.8e9
+    transmit_dbm: Annotated[float, Quantity("dBm", least=-100, most=100)] = 30.0
+    noise_dbm: Annotated[float, Quantity("dBm", least=-250, most=50)] = -114.0
+    los_loss_db: Annotated[float, Quantity("dB", most=200)] = 0.1
+    nlos_loss_db: Annotated[float, Quantity("dB", most=200)] = 21.0
+    los_a: Annotated[float, Quantity("", most=90)] = 5.0188
+    los_b: Annotated[float, Quantity("", most=3)] = 0.3511
+
+
+@dataclass(frozen=True)
+class Control:
+    policy: Annotated[str, Choice("adaptive", "replan", "once")] = "adaptive"
+    prefer: Annotated[str, Choice(*PREFERENCES)] = "fewest_cycles"
+    tick_s: Annotated[float, Quantity("s", least=0.001, most=3600)] = 1.0
+    lease_s: Annotated[float, Quantity("s", positive=True, most=86400)] = 5.0
+    memory_s: Annotated[float, Quantity("s", least=0.001, most=1e9)] = 120.0
+    silence_s: Annotated[float, Quantity("s", least=0.001, most=1e9)] = 5.0
+    deadline_s: Annotated[float | None, Quantity("s", positive=True, most=1e9)] = None
+
+    def __post_init__(self) -> None:
+        if self.lease_s < 2 * self.tick_s:
+            raise InputError(
+                f"lease_s ({self.lease_s:g}) must be at least twice tick_s ({self.tick_s:g}), "
+                "or one late schedule would send the units to their fallback"
+            )
+
+
+def _valid_endpoint(text: str) -> bool:
+    match = re.fullmatch(r"ipc://.+|tcp://\S+:(?:([0-9]{1,5})|\*)", text)
+    return match is not None and text.isprintable() and int(match[1] or 0) < 2**16
+
+
+ENDPOINT = Text('"ipc://PATH" or "tcp://HOST:PORT"', _valid_endpoint)
+
+
+@dataclass(frozen=True)
+class Agent:
+    endpoint: Annotated[str | None, ENDPOINT] = None
+    secret_key: Annotated[Path | None, FilePath()] = None
+    unit_keys: Annotated[Path | None, FilePath()] = None
+    state_dir: Annotated[Path | None, FilePath()] = None
+
+
+@dataclass(frozen=True)
+class Traces:
+    channel: Annotated[Path | None, FilePath()] = None
+    backhaul: Annotated[Path | None, FilePath()] = None
+
+
+@dataclass(frozen=True)
+class Scenario:
+    hub: Hub
+    users: Annotated[tuple[User, ...], Tables(User, key="user", most=MAX_USERS)] = ()
+    radio: Radio = field(default_factory=Radio)
+    control: Control = field(default_factory=Control)
+    agent: Agent = field(default_factory=Agent)
+    traces: Traces = field(default_factory=Traces)
+
+    def __post_init__(self) -> None:
+        seen = set()
+        for user in self.users:
+            if user.id in seen:
+                raise InputError(f"two users have the id {user.id!r}; each needs its own")
+            seen.add(user.id)
+        if (size := len("".join(seen).encode())) > MAX_ALL_IDS_BYTES:
+            raise InputError(
+                f"the users' ids take {size:,} bytes together; the limit is {MAX_ALL_IDS_BYTES:,}"
+            )
+
+    @property
+    def capacity(self) -> Capacity:
+        hub = self.hub
+        return Capacity(
+            bandwidth_hz=hub.bandwidth_hz,
+            backhaul_bps=max(0.0, hub.backhaul_bps - hub.backhaul_reserve_bps),
+            compute_cps=hub.compute_cps,
+            storage_bits=hub.storage_bits,
+            subchannel_hz=hub.subchannel_hz,
+        )
+
+    @cached_property
+    def demand(self) -> Demand:
+        """The users' needs at the start. Reads the channel trace if some user depends on it."""
+        users = self.users
+        traced = self._traced_efficiencies()
+        return Demand(
+            data_bits=np.array([0.0 if user.paused else user.data_bits for user in users]),
+            spectral_efficiency=np.array(
+                [traced[u.id] if u.id in traced else self.prior_efficiency(u) for u in users]
+            ),
+            cycles_per_bit=np.array([user.cycles_per_bit for user in users]),
+            output_ratio=np.array([user.output_ratio for user in users]),
+            priority=self._optional_column("priority", unused=0.0),
+            max_compute_cps=self._optional_column("max_compute_cps", unused=math.inf),
+            max_bandwidth_hz=self._optional_column("max_bandwidth_hz", unused=math.inf),
+            snr_bandwidth_hz=self._optional_column("snr_bandwidth_hz", unused=math.inf),
+            pinned_eta=self._optional_column("eta", unused=math.nan),
+            ids=tuple(user.id for user in users),
+        )
+
+    def prior_efficiency(self, user: User, hub_m: Metres | None = None) -> float:
+        """A user's r before any report. With no position in metres it is right below the hub."""
+        if user.spectral_efficiency is not None:
+            return user.spectral_efficiency
+        if user.snr_db is not None:
+            return float(rayleigh_efficiency(10 ** (user.snr_db / 10)))
+        hub_m = self.hub.position_m if hub_m is None else hub_m
+        user_m = user.position_m or (hub_m[0], hub_m[1], 0.0)
+        return air_to_ground_efficiency(hub_m, user_m, self.radio)
+
+    def _optional_column(self, key: str, unused: float) -> Floats | None:
+        values = [getattr(user, key) for user in self.users]
+        if all(value is None or value == unused for value in values):
+            return None
+        return np.array([unused if value is None else value for value in values], dtype=float)
+
+    def _traced_efficiencies(self) -> dict[str, float]:
+        """The trace's mean for each user whose settings say nothing of its channel."""
+        users = [user for user in self.users if not user.channel_keys]
+        if self.traces.channel is None or not users:
+            return {}
+        # The daemon never reads a trace, so it need not load the log reader.
+        from eih_agent.settings.traces import mean_efficiencies
+
+        means = mean_efficiencies(self.traces.channel)
+        for user in users:
+            if user.id not in means and user.data_bits and not user.paused:
+                raise InputError(
+                    f"{self.traces.channel}: no rows for user {user.id!r}; add some, or give that "
+                    "user a spectral_efficiency, snr_db or position_m"
+                )
+        return {user.id: means[user.id] for user in users if user.id in means}
