@@ -21,8 +21,10 @@ from firmware_bridge.protocol.schedule import Rejection, Schedule
 
 VERSION = 1
 
-_FROM_UNIT = {c.__name__.lower(): c for c in (Hello, Ack, Channel, Progress, Backhaul, Platform)}
-_FROM_AGENT = {c.__name__.lower(): c for c in (Schedule, Rejection)}
+_FROM_UNIT: dict[str, type] = {
+    c.__name__.lower(): c for c in (Hello, Ack, Channel, Progress, Backhaul, Platform)
+}
+_FROM_AGENT: dict[str, type] = {c.__name__.lower(): c for c in (Schedule, Rejection)}
 _FIELDS = {c: dataclasses.fields(c) for c in (_FROM_UNIT | _FROM_AGENT).values()}
 _NAMES = {c: tuple(field.name for field in fields) for c, fields in _FIELDS.items()}
 _REQUIRED = {

@@ -1,0 +1,57 @@
+"""What one channel report is worth in bit/s/Hz, by its kind."""
+
+import math
+
+_LN2 = math.log(2)
+_EULER = 0.5772156649015329
+# Under Rayleigh fading the mean of the dB values lies this far below the linear mean: 2.507 dB.
+_LOG_MEAN_BIAS_DB = 10 * _EULER / math.log(10)
+
+# No receiver measures outside this range. Radios use such values (±99.9, 127, 255) for "unknown".
+SNR_RANGE_DB = (-60.0, 90.0)
+
+# 3GPP TS 38.214, tables 5.2.2.1-2 and 5.2.2.1-3. CQI 0 means out of range.
+_CQI_EFFICIENCY = {
+    "cqi": (
+        *(0.0, 0.1523, 0.2344, 0.3770, 0.6016, 0.8770, 1.1758, 1.4766),
+        *(1.9141, 2.4063, 2.7305, 3.3223, 3.9023, 4.5234, 5.1152, 5.5547),
+    ),
+    "cqi_256qam": (
+        *(0.0, 0.1523, 0.3770, 0.8770, 1.4766, 1.9141, 2.4063, 2.7305),
+        *(3.3223, 3.9023, 4.5234, 5.1152, 5.5547, 6.2266, 6.9141, 7.4063),
+    ),
+}
+
+
+def sample_efficiency(kind: str, value: float, noise_dbm: float) -> float | None:
+    """The efficiency that one report stands for, or None if no radio could have measured it."""
+    if kind in _CQI_EFFICIENCY:
+        return _CQI_EFFICIENCY[kind][int(value)] if 0 <= value <= 15 and value % 1 == 0 else None
+    if kind == "rssi_dbm":
+        if not value < 0:  # Wi-Fi drivers print 0 or a positive number when they do not know
+            return None
+        value -= noise_dbm
+    if not SNR_RANGE_DB[0] <= value <= SNR_RANGE_DB[1]:
+        return None
+    if kind == "log_mean_snr_db":
+        return rayleigh_efficiency(10 ** ((value + _LOG_MEAN_BIAS_DB) / 10))
+    snr = 10 ** (value / 10)
+    return rayleigh_efficiency(snr) if kind == "mean_snr_db" else math.log2(1 + snr)
+
+
+def rayleigh_efficiency(mean_snr: float) -> float:
+    """E[log2(1 + SNR)] under Rayleigh fading with this linear mean: e^x·E1(x)/ln 2, x = 1/mean."""
+    if mean_snr < 1e-17:
+        return mean_snr / _LN2
+    x = 1 / mean_snr
+    if x < 2:
+        term, series = -1.0, 0.0
+        for k in range(1, 26):
+            term *= -x / k
+            series += term / k
+        return math.exp(x) * (series - _EULER - math.log(x)) / _LN2
+    # The continued fraction gives the product whole, where e^x alone would overflow.
+    tail = 0.0
+    for k in range(6 + int(100 / x), 0, -1):
+        tail = k * k / (x + 2 * k + 1 - tail)
+    return 1 / (x + 1 - tail) / _LN2
