@@ -1,31 +1,43 @@
 """Recorded channels and satellite links, which a mission plays back."""
 
-import csv
+import logging
 import os
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
+
+from eih_agent.planning.problem import Floats
+from eih_agent.settings.logs import Log, read_channel_log, read_rate_log
+from firmware_bridge.logs.columns import RATE, SNR, TIME, USER, Column
+
+_TIME = replace(TIME, own_name="time_s")
+_USER = replace(USER, own_name="user")
+_SNR = replace(SNR, own_name="snr_db")
+_RATE = replace(RATE, own_name="backhaul_bps")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Trace:
     """`value[i]` holds from `time_s[i]` until the next row, and all repeats after `period_s`."""
 
-    time_s: NDArray[np.float64]
-    value: NDArray[np.float64]
+    time_s: Floats
+    value: Floats
     period_s: float
 
 
 def read_channel_trace(path: str | os.PathLike[str]) -> dict[str, Trace]:
-    """Each user's SNR in dB."""
-    return _read(path, "snr_db")
+    """Each user's SNR in dB. Raises InputError if the file is wrong."""
+    log = read_channel_log(path, _SNR, _TIME, _USER)
+    _warn(path, log)
+    return {user: _trace(*rows) for user, rows in log.users.items()}
 
 
 def read_backhaul_trace(path: str | os.PathLike[str]) -> Trace:
-    """The satellite link's rate in bit/s."""
-    return _read(path, "backhaul_bps")[""]
+    """The satellite link's rate in bit/s. Raises InputError if the file is wrong."""
+    log = read_rate_log(path, _RATE, _TIME, Column("user", usual=()))
+    _warn(path, log)
+    (rows,) = log.users.values()
+    return _trace(*rows)
 
 
 def mean_efficiencies(path: str | os.PathLike[str]) -> dict[str, float]:
@@ -36,18 +48,19 @@ def mean_efficiencies(path: str | os.PathLike[str]) -> dict[str, float]:
     }
 
 
-def _read(path: str | os.PathLike[str], column: str) -> dict[str, Trace]:
-    rows: dict[str, list[tuple[float, float]]] = {}
-    with Path(path).open(newline="") as file:
-        for row in csv.DictReader(file):
-            rows.setdefault(row.get("user", ""), []).append(
-                (float(row["time_s"]), float(row[column]))
-            )
-    start = min(min(pairs)[0] for pairs in rows.values())
-    traces = {}
-    for user, pairs in rows.items():
-        time_s, value = np.array(sorted(pairs)).T
-        time_s = time_s - start
-        spacing = float(np.median(np.diff(time_s))) if len(time_s) > 1 else 1.0
-        traces[user] = Trace(time_s, value, float(time_s[-1]) + spacing)
-    return traces
+def merge_repeats(time_s: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """One row for each of the sorted times, with the mean of the values that share it."""
+    firsts = np.flatnonzero(np.diff(time_s, prepend=-np.inf))
+    return time_s[firsts], np.add.reduceat(values, firsts) / np.diff(firsts, append=len(values))
+
+
+def _trace(time_s: Floats, values: Floats) -> Trace:
+    time_s, values = merge_repeats(time_s, values)
+    spacing_s = float(np.median(np.diff(time_s))) if len(time_s) > 1 else 1.0
+    return Trace(time_s, values, float(time_s[-1]) + spacing_s)
+
+
+def _warn(path: str | os.PathLike[str], log: Log) -> None:
+    skips = [f"skipped: {reason} ({tally})" for reason, tally in log.skipped.items()]
+    for message in (*log.warnings, *skips):
+        logging.getLogger(__name__).warning("warning: %r: %s", str(path), message)

@@ -1,0 +1,73 @@
+"""Bytes to text, in whichever encoding an editor, a shell or a spreadsheet chose."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+
+from firmware_bridge.logs import LogError
+
+MAX_LINE_CHARS = 1 << 17
+
+_SNIFFED_BYTES = 4096
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = (
+    (b"PK\x03\x04", "a spreadsheet (.xlsx, .ods) or a zip archive; export or unpack it as text"),
+    (b"\xd0\xcf\x11\xe0", "an Office file (.xls, .doc); export it as text"),
+    (b"\x1f\x8b", "compressed with gzip; unpack it first"),
+    ((b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf"), "compressed; unpack it first"),
+    (b"PAR1\x15", "a Parquet file; export it as text"),
+    (b"SQLite format 3", "an SQLite database; export it as text"),
+    ((b"%PDF-", b"{\\rtf"), "a formatted document; save it as plain text"),
+)
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1e]")
+# Colour codes, the padding that a power cut leaves, and the marks inside joined files.
+_DEBRIS = re.compile(r"\x1b\[[0-9;]*m|[\x00\x1a\ufeff\u200b]+")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+
+
+def decode(raw: bytes) -> str:
+    """A whole file's text. Bytes that are not UTF-8 are taken as Windows-1252."""
+    return raw.decode(*_encoding(raw[:_SNIFFED_BYTES])).translate(_WINDOWS_1252)
+
+
+class Lines:
+    """The lines of a file or pipe, decoded as by `decode`, with every kind of line end as \\n."""
+
+    def __init__(self, file: io.BufferedReader) -> None:
+        self._text = io.TextIOWrapper(file, *_encoding(file.peek()[:_SNIFFED_BYTES]))
+        self.guessed = False  # whether some byte was taken as Windows-1252
+
+    def __iter__(self) -> Iterator[str]:
+        while line := self._text.readline(MAX_LINE_CHARS):
+            if not line.isascii() or "\0" in line or "\x1b" in line or "\x1a" in line:
+                line = _DEBRIS.sub("", line)
+                if _STRAY_BYTE.search(line):
+                    line, self.guessed = line.translate(_WINDOWS_1252), True
+            if len(line) >= MAX_LINE_CHARS:
+                raise LogError(f"a line is longer than the limit of {MAX_LINE_CHARS:,} characters")
+            yield line
+
+
+def _encoding(start: bytes) -> tuple[str, str]:
+    """The codec and its error handler for a file that starts with these bytes."""
+    for magic, what in _NOT_TEXT:
+        if start.startswith(magic):
+            raise LogError(f"this is not text: it is {what}")
+    codec = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
+    if codec == "utf-8-sig":
+        # Without a mark, UTF-16 shows as a zero in every other byte.
+        even, odd = start[0::2].count(0), start[1::2].count(0)
+        if abs(even - odd) > len(start) / 4:
+            codec = "utf-16-be" if even > odd else "utf-16-le"
+    if len(_CONTROL.findall(start.decode(codec, "replace"))) > 1 + len(start) / 50:
+        raise LogError("this is not text: it holds binary data; export it as text")
+    return codec, "surrogateescape" if codec == "utf-8-sig" else "replace"
