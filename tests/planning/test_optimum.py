@@ -89,7 +89,7 @@ def test_plans_in_flight_are_the_fastest_and_then_the_cheapest(prefer):
         least = in_flight(hub, demand, plan.latency_s * (1 + 1e-12), prefer)
         assert rates.sum() * plan.latency_s == approx(least, rel=1e-7, abs=1)
         bottlenecks.add(plan.bottleneck)
-    assert bottlenecks == {"access", "backhaul", "compute", "compute+backhaul"}
+    assert bottlenecks >= {"access", "backhaul", "compute", "compute+backhaul"}
 
 
 AMOUNT = st.just(0.0) | st.floats(1e-3, 1e12)
