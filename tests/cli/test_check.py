@@ -1,0 +1,43 @@
+import json
+
+import pytest
+
+from eih_agent.cli.main import main
+from tests.cli.test_plan import EXAMPLE, edited
+from tests.support import eih
+
+
+def test_a_valid_file():
+    done = eih("check", EXAMPLE)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout == f"{EXAMPLE}: valid; 4 users with 200 Mbit to send\n"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "warning"),
+    [
+        ("[hub]", "[control]\ndeadline_s = 60\n[hub]", "takes 73.7739 s, but control.deadline_s"),
+        ("[hub]", "[agent]\nsecret_key = 'none'\n[hub]", "agent.secret_key: cannot read"),
+        ("11.2", "0", "can never all leave the hub; the bottleneck is access"),
+    ],
+)
+def test_what_is_valid_but_unlikely_is_a_warning(tmp_path, capsys, old, new, warning):
+    assert main(["check", edited(tmp_path, old, new), "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["valid"], result["user_count"]) == (True, 4)
+    assert [warning in text for text in result["warnings"]] == [True]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "error"),
+    [
+        ("bandwidth_hz", "bandwidth", "hub: unknown key 'bandwidth'; did you mean 'bandwidth_hz'?"),
+        ("4800", "-1", "user['lidar'].cycles_per_bit: must be at least 0"),
+        ("cam-2", "cam-1", "two users have the id 'cam-1'"),
+        ("[hub]", "[traces]\nchannel = 'none.csv'\n[hub]", "traces.channel: cannot read"),
+    ],
+)
+def test_a_wrong_file_exits_2(tmp_path, capsys, old, new, error):
+    path = edited(tmp_path, old, new)
+    assert main(["check", path]) == 2
+    assert capsys.readouterr().err.startswith(f"eih: {path}: {error}")
