@@ -9,6 +9,7 @@
 | the same schedule again      | acks again                                           |
 | an older schedule            | says hello, so that the agent catches up             |
 | the lease runs out           | applies `fallback` of the last schedule              |
+| the fallback fails           | tries it again each second                           |
 """
 
 import math
@@ -39,6 +40,7 @@ from firmware_bridge.protocol.limits import MAX_TEXT_CHARS
 from firmware_bridge.throttle import ThrottledLog
 
 _HELLO_INTERVAL_S = 1.0
+_FALLBACK_RETRY_S = 1.0
 _MOST_DRAINED = 256
 
 
@@ -129,9 +131,9 @@ class Unit:
             self._take(schedule)
         if self.schedule and self.now() >= self._lease_end_s:
             self._log.warning("lease_expired", sequence=self.schedule.sequence)
-            self._lease_end_s = math.inf
             self.fallen_back = True
-            self._try_to_apply(fallback(self.schedule))
+            error = self._try_to_apply(fallback(self.schedule))
+            self._lease_end_s = math.inf if error is None else self.now() + _FALLBACK_RETRY_S
         if self.now() >= self._next_hello_s:
             self._send(Hello(self._roles, *self._applied()))
             self._next_hello_s = self.now() + _HELLO_INTERVAL_S

@@ -46,7 +46,10 @@ def as_map(message: UnitMessage | Schedule | Rejection | Hello | Ack | Report) -
 
 
 def encode(message: UnitMessage | Schedule | Rejection) -> bytes:
-    frame: bytes = msgpack.packb(as_map(message), default=_plain)
+    try:
+        frame: bytes = msgpack.packb(as_map(message), default=_plain)
+    except UnicodeEncodeError:
+        raise ProtocolError("a message cannot carry text that is not valid Unicode") from None
     _check_size(frame)
     return frame
 
