@@ -26,6 +26,8 @@ _LONG_DOTTED_KEY = re.compile(rf"(?:\.[\w \t-]*+){{{MAX_NESTING}}}")
 
 # What a line that TOML refuses most likely meant. The first match wins.
 _HINTS = (
+    (r"[^\S \t]|[\u200b\ufeff]", "retype the spaces: one is a no-break or invisible space"),
+    (r"^\s*```", "remove the ``` lines that were copied with the settings"),
     (r'=\s*"[^"]*\\', 'write paths with forward slashes, as in "traces/channel.csv"'),
     (r"=\s*[“”„‘’]", 'use straight quotes (")'),
     (r"=\s*[+-]?[\d.]+,\d", "write a decimal point and no commas, as in 0.05 or 1200"),
@@ -97,6 +99,6 @@ def _explain(message: str, text: str) -> str:
     if not found:
         return f"not valid TOML: {message}"
     number = int(found[1]) if found[1] else text.rstrip().count("\n") + 1
-    line = lines[number - 1].strip()[:120]
+    line = lines[number - 1].strip(" \t")[:120]
     hint = next((f"; {hint}" for pattern, hint in _HINTS if re.search(pattern, line)), "")
     return f"line {number}: not valid TOML ({message[: found.start()][:120]}){hint}\n    {line}"
