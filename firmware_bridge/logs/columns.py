@@ -128,6 +128,8 @@ def stated_units(name: str) -> list[str]:
         r"[ _]per[ _]s(?:ec|econd)?$|(?<=bit)[ _]s$", "/s", _BRACKETS.sub("", name).strip()
     )
     last_word = re.split(r"[\s_,.-]|(?<=[a-z]{2})(?=[A-Z])", bare)[-1]
+    if bare.istitle():  # The B of "Backhaul Bps" does not mean bytes.
+        last_word = last_word.lower()
     parts = (*_BRACKETS.findall(name), last_word, last_word.partition("/")[2])
     return [part.strip() for part in (*parts, words(name).rpartition(" ")[2]) if part.strip()]
 

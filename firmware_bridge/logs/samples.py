@@ -132,7 +132,8 @@ class Samples:
             cells = row.cells
             number = self._numbers.read(_cell(cells, self._value))
             time_s = None if self._time is None else self._clock.read(self._time_cell(cells))
-            if time_s is None and not self._is_data(row, number is not None):
+            known = time_s is not None and _cell(cells, self._user) in self._users
+            if not (known or self._is_data(row, time_s is not None, number is not None)):
                 if self._take_header(cells) or (not started and self._take_units(cells)):
                     self._table.ignored_lines += 1
                 else:
@@ -179,13 +180,19 @@ class Samples:
         self._uneven.rows += 1
         return width == self._usual_width or (width < self._width and self._table.keeps_empty_cells)
 
-    def _is_data(self, row: Row, has_number: bool) -> bool:
-        """For a row that has no time: whether it is data all the same."""
+    def _is_data(self, row: Row, has_time: bool, has_number: bool) -> bool:
+        """Whether a row is a measurement, even a damaged one, and not a summary or prose."""
         cells = row.cells
-        for label in (next(filter(None, cells)), _cell(cells, self._user), self._time_cell(cells)):
-            # Min and Max may be users, but then their rows would have times, if any row has.
-            if (summary := _SUMMARY.fullmatch(label)) and not (summary[1] and self._time is None):
+        labels = [_cell(cells, self._user)]
+        if not has_time:
+            labels += [next(filter(None, cells)), self._time_cell(cells)]
+        for label in labels:
+            # Min and Max may be users, unless other rows have a time and theirs has none.
+            summary = _SUMMARY.fullmatch(label)
+            if summary and not (summary[1] and (has_time or self._time is None)):
                 return False
+        if has_time:
+            return True
         if self._time is not None:
             torn = not row.ended and cells[0][:1].isdigit()
             return torn or (has_number and len(cells) >= self._width)
@@ -208,9 +215,8 @@ class Samples:
 
     def _take_header(self, cells: list[str]) -> bool:
         """Follow a header further down, as in joined logs, whose columns may have moved."""
-        if self.value_name.casefold() not in map(str.casefold, cells):
-            return False
-        if self.time_name is not None and not self._columns[1].candidates(cells):
+        names = filter(None, (self.value_name, self.time_name, self.user_name))
+        if not set(map(str.casefold, names)) <= set(map(str.casefold, cells)):
             return False
         self._place_columns(cells)
         return True

@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import dropwhile, islice, takewhile
 from typing import NamedTuple
 
 from firmware_bridge.logs import LogError
@@ -141,11 +141,12 @@ def _find_header(
             filled = list(filter(None, names))
             if 2 * sum(bool(_DIGIT_FIRST.match(name)) for name in filled) >= len(filled):
                 continue
+            if separator in (_GAPS, _SPACES) and len(re.findall(r"[,;|]\S", line)) > 1:
+                continue  # These spaces lie inside names.
             below = range(index + 1, min(index + 1 + _WITNESSES, len(head)))
             witnesses = [
                 _split(head[at][1], separator, len(names)) if separator == _SPACES else rows[at]
-                for at in below
-                if data[at]
+                for at in _first_run(below, data)
             ]
             score = _score(names, witnesses, columns)
             if best is None or score > best[0]:
@@ -157,6 +158,11 @@ def _find_header(
             f"within the first {HEAD_LINES} lines"
         )
     return best[1:]
+
+
+def _first_run(places: range, data: list[bool]) -> Iterator[int]:
+    """The first stretch of data. What follows it may belong to another header."""
+    return takewhile(data.__getitem__, dropwhile(lambda at: not data[at], places))
 
 
 def _score(names: list[str], rows: list[list[str]], columns: Sequence[Column]) -> tuple[float, ...]:

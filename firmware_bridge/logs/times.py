@@ -26,6 +26,7 @@ _UNIT_S = {
     )
     for name in names.split()
 }
+_UNIT_S_BY_DIGITS = {13: 1e-3, 16: 1e-6, 19: 1e-9}  # of a time since 1970
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _ZONE_HOURS = {
     **{"wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3},
@@ -76,7 +77,8 @@ class Clock:
         return self._doubt
 
     def read(self, cell: str) -> float | None:
-        if ":" not in cell and not _COMPACT.fullmatch(cell) and (found := self._numbers.read(cell)):
+        dated = ":" in cell or (self._unit_s is None and _COMPACT.fullmatch(cell))
+        if not dated and (found := self._numbers.read(cell)):
             return self._from_number(*found)
         if len(cell) > _LONGEST_TIME:
             return None
@@ -97,11 +99,8 @@ class Clock:
     def _from_number(self, value: float, unit: str) -> float | None:
         if unit:
             unit_s = _UNIT_S.get(unit.lower())
-        else:  # Times since 1970 show their unit by their size.
-            by_size = (
-                1e-9 if value > 1e17 else 1e-6 if value > 1e14 else 1e-3 if value > 1e11 else 1
-            )
-            unit_s = self._unit_s or by_size
+        else:
+            unit_s = self._unit_s or _UNIT_S_BY_DIGITS.get(len(f"{value:.0f}"), 1.0)
         return value * unit_s if unit_s and abs(value * unit_s) < _MOST_SECONDS else None
 
     def _from_moment(self, match: re.Match[str]) -> float | None:
