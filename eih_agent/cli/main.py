@@ -1,6 +1,7 @@
 """The `eih` command: picks a subcommand, imports only that one, and maps errors to exit codes."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -14,7 +15,22 @@ COMMANDS = {
     "run": "run the daemon",
     "plan": "print the optimal allocation for a scenario",
     "estimate": "estimate spectral efficiency from a channel log",
+    "simulate": "fly a mission with the controller in virtual time",
+    "replay": "decide a recorded flight again, and show the first difference",
+    "report": "draw a recorded or simulated flight as one HTML page",
+    "size": "find the least payload that meets a deadline",
+    "compare": "set the optimum beside the paper's baselines",
+    "figures": "draw the paper's simulation figures",
+    "init": "write settings and keys for a hub and its ground station",
     "check": "validate a settings file",
+    "ctl": "read and change a flying hub from the ground",
+    "watch": "show a hub's status live",
+    "source": "feed the agent reports from an autopilot, a radio or a log",
+    "unit": "run a driver that applies schedules to hardware",
+    "hil": "test with hardware in the loop",
+    "send": "upload files from a sensor",
+    "relay": "receive, compute on and forward files on the hub",
+    "collect": "write out the files at the command centre",
 }
 _EXTRA_OF_MODULE = {
     "rich": "ground",
@@ -28,6 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Idle BLAS threads burn a small board's CPU, and numpy reads these only at import.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"
+    if isinstance(sys.stdout, io.TextIOWrapper):  # an id need not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = _dispatch(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()

@@ -76,7 +76,7 @@ class EfficiencyTracker:
 
     def uncertainty(self, now: float) -> float:
         """The standard error of `mean`. With age it grows to the size of the mean itself."""
-        if self.samples < 2 or not self.squared_weights:
+        if self.weight**2 <= 1.5 * self.squared_weights:  # in effect, one sample or none
             return self.mean
         like = self.correlation
         independent = max(1.0, self.weight**2 / self.squared_weights * (1 - like) / (1 + like))

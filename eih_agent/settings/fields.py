@@ -116,6 +116,14 @@ class Text(Kind):
         return value
 
 
+def _valid_endpoint(text: str) -> bool:
+    match = re.fullmatch(r"ipc://.+|tcp://\S+:(?:([0-9]{1,5})|\*)", text)
+    return match is not None and text.isprintable() and int(match[1] or 0) < 2**16
+
+
+ENDPOINT = Text('"ipc://PATH" or "tcp://HOST:PORT"', _valid_endpoint)
+
+
 class Choice(Kind):
     def __init__(self, *choices: str) -> None:
         self.choices = choices

@@ -1,7 +1,6 @@
 """The tables of a settings file. A hub's configuration and a scenario are the same thing."""
 
 import math
-import re
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +13,9 @@ from eih_agent.estimation.efficiency import rayleigh_efficiency
 from eih_agent.estimation.prior import air_to_ground_efficiency
 from eih_agent.planning.optimum import PREFERENCES
 from eih_agent.planning.problem import Capacity, Demand, Floats
+from eih_agent.settings.drivers import Cgroup, Serial, Tc
 from eih_agent.settings.fields import (
+    ENDPOINT,
     Choice,
     FilePath,
     Flag,
@@ -24,9 +25,16 @@ from eih_agent.settings.fields import (
     Tables,
     Text,
 )
+from eih_agent.settings.ground import Ground
+from eih_agent.settings.hil import Hil
+from eih_agent.settings.record import Record
+from eih_agent.settings.relay import Relay
+from eih_agent.settings.script import MAX_EVENTS, Event, Simulation
 from firmware_bridge.protocol.limits import MAX_ALL_IDS_BYTES, MAX_ID_BYTES, MAX_USERS, valid_id
 
 Metres = tuple[float, float, float]
+
+POLICIES = ("adaptive", "replan", "once")
 
 _ID = Text(f"printable text of 1 to {MAX_ID_BYTES} bytes", valid_id)
 _CHANNEL_KEYS = ("spectral_efficiency", "snr_db", "position_m", "latitude_deg")
@@ -97,7 +105,7 @@ class Radio:
 
 @dataclass(frozen=True)
 class Control:
-    policy: Annotated[str, Choice("adaptive", "replan", "once")] = "adaptive"
+    policy: Annotated[str, Choice(*POLICIES)] = "adaptive"
     prefer: Annotated[str, Choice(*PREFERENCES)] = "fewest_cycles"
     tick_s: Annotated[float, Quantity("s", least=0.001, most=3600)] = 1.0
     lease_s: Annotated[float, Quantity("s", positive=True, most=86400)] = 5.0
@@ -111,14 +119,6 @@ class Control:
                 f"lease_s ({self.lease_s:g}) must be at least twice tick_s ({self.tick_s:g}), "
                 "or one late schedule would send the units to their fallback"
             )
-
-
-def _valid_endpoint(text: str) -> bool:
-    match = re.fullmatch(r"ipc://.+|tcp://\S+:(?:([0-9]{1,5})|\*)", text)
-    return match is not None and text.isprintable() and int(match[1] or 0) < 2**16
-
-
-ENDPOINT = Text('"ipc://PATH" or "tcp://HOST:PORT"', _valid_endpoint)
 
 
 @dataclass(frozen=True)
@@ -143,6 +143,15 @@ class Scenario:
     control: Control = field(default_factory=Control)
     agent: Agent = field(default_factory=Agent)
     traces: Traces = field(default_factory=Traces)
+    ground: Ground | None = None
+    record: Record = field(default_factory=Record)
+    tc: Tc | None = None
+    cgroup: Cgroup | None = None
+    serial: Serial | None = None
+    relay: Relay | None = None
+    hil: Hil = field(default_factory=Hil)
+    simulation: Simulation = field(default_factory=Simulation)
+    events: Annotated[tuple[Event, ...], Tables(Event, key="event", most=MAX_EVENTS)] = ()
 
     def __post_init__(self) -> None:
         seen = set()
@@ -150,6 +159,9 @@ class Scenario:
             if user.id in seen:
                 raise InputError(f"two users have the id {user.id!r}; each needs its own")
             seen.add(user.id)
+        for number, event in enumerate(self.events, 1):
+            if event.user is not None and event.user not in seen:
+                raise InputError(f"event[{number}]: no [[user]] has the id {event.user!r}")
         if (size := len("".join(seen).encode())) > MAX_ALL_IDS_BYTES:
             raise InputError(
                 f"the users' ids take {size:,} bytes together; the limit is {MAX_ALL_IDS_BYTES:,}"

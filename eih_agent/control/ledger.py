@@ -1,0 +1,155 @@
+"""What each user has left, kept from the units' running totals.
+
+Each boot of each unit has an account of the totals it last gave, and only the rise counts. So a
+lost message is made good by the next, a repeated one adds nothing, and a restart begins at zero.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from eih_agent.control.columns import Columns, Indices, Saved, pack
+from eih_agent.planning.problem import Floats
+from firmware_bridge.protocol import Progress, UnitMessage
+from firmware_bridge.protocol.limits import MAX_UNITS
+from firmware_bridge.protocol.reports import TOTALS
+
+_BOOTS_KEPT = 3  # of one unit, so that a message that outlived its sender still counts right
+_DUST_BITS = 0.5
+
+
+class Backlog(NamedTuple):
+    waiting_bits: Floats  # on the sensors
+    raw_bits: Floats
+    output_bits: Floats
+
+
+class Entry(NamedTuple):
+    """What one progress report added."""
+
+    users: Indices | slice
+    rises: dict[str, Floats]
+    new_data: bool
+
+
+@dataclass
+class _Account:
+    time_s: float = -math.inf
+    totals: dict[str, Floats] = field(default_factory=dict)
+
+
+class Ledger:
+    def __init__(self, columns: Columns, announced_bits: Floats, saved: list[Saved]) -> None:
+        self._columns = columns
+        # These may dip below zero: the next stage's report can overtake the one before it.
+        self._waiting = columns.add("waiting_bits")
+        self._raw = columns.add("stored_raw_bits")
+        self._output = columns.add("stored_output_bits")
+        self.received_bits = columns.add("received_bits")
+        self.sent_bits = columns.add("sent_bits")
+        already_announced = columns.add("announced_bits")
+        self._waiting += announced_bits - already_announced
+        already_announced[:] = announced_bits
+        self._accounts = {
+            (account["unit"], account["boot"]): _Account(
+                account["time_s"], {n: columns.unpack(c) for n, c in account["totals"].items()}
+            )
+            for account in saved
+        }
+
+    def save(self) -> list[Saved]:
+        return [
+            {
+                "unit": unit,
+                "boot": boot,
+                "time_s": account.time_s,
+                "totals": {name: pack(column) for name, column in account.totals.items()},
+            }
+            for (unit, boot), account in self._accounts.items()
+        ]
+
+    def backlog(self) -> Backlog:
+        # A unit that cannot tell raw bits from output reports them all as output.
+        raw = self._raw + np.minimum(self._output, 0.0)
+        levels = np.array((self._waiting, raw, self._output))
+        levels[levels < _DUST_BITS] = 0.0
+        return Backlog(*levels)
+
+    def enter(
+        self, message: UnitMessage, report: Progress, cycles_per_bit: Floats, output_ratio: Floats
+    ) -> Entry | None:
+        """Book a report, unless a newer one from the same boot has been booked."""
+        account = self._account(message.unit, message.boot)
+        if message.time_s < account.time_s:
+            return None
+        account.time_s = message.time_s
+        users, rows = self._locate(report)
+        rises = {}
+        for name in TOTALS:
+            if (column := getattr(report, name)) is not None:
+                totals = np.array(column, dtype=np.float64)[rows]
+                if name not in account.totals:
+                    account.totals[name] = np.zeros(len(self._waiting))
+                # A total that fell was reset, and nobody can say by how much: count on from it.
+                rises[name] = np.maximum(totals - account.totals[name][users], 0.0)
+                account.totals[name][users] = totals
+        if rises:
+            self._move(users, rises, cycles_per_bit[users], output_ratio[users])
+
+        new_data = False
+        if report.waiting_bits is not None:
+            waiting = np.array(report.waiting_bits, dtype=np.float64)[rows]
+            expected = np.maximum(self._waiting[users], 0.0)
+            new_data = bool((waiting > 1.05 * expected + _DUST_BITS).any())
+            self._waiting[users] = waiting
+        if report.stored_raw_bits is not None:
+            self._raw[users] = np.array(report.stored_raw_bits)[rows]
+            self._output[users] = np.maximum(self._output[users], 0.0)
+        if report.stored_output_bits is not None:
+            self._output[users] = np.array(report.stored_output_bits)[rows]
+        return Entry(users, rises, new_data)
+
+    def _move(
+        self, users: Indices | slice, rises: dict[str, Floats], cost: Floats, ratio: Floats
+    ) -> None:
+        if (received := rises.get("received_bits")) is not None:
+            self._waiting[users] -= received
+            self._raw[users] += received
+            self.received_bits[users] += received
+        computed = rises.get("computed_bits")
+        if computed is None and "cycles" in rises:
+            # A guess, so it may not take more than is there.
+            guess = np.divide(rises["cycles"], cost, out=np.zeros(len(cost)), where=cost > 1e-9)
+            computed = np.minimum(guess, np.maximum(self._raw[users], 0.0))
+        if computed is not None:
+            self._raw[users] -= computed
+            self._output[users] += rises.get("output_bits", computed * ratio)
+        if (sent := rises.get("sent_bits")) is not None:
+            sent_raw = rises.get("sent_raw_bits", 0.0)
+            self._raw[users] -= sent_raw
+            self._output[users] -= sent - sent_raw
+            self.sent_bits[users] += sent
+
+    def _locate(self, report: Progress) -> tuple[Indices | slice, Indices | slice]:
+        """Which of our users the report names, and in which of its rows."""
+        if report.users == self._columns.ids:
+            return slice(None), slice(None)
+        index = self._columns.index
+        found = np.array([index.get(user, -1) for user in report.users], dtype=np.intp)
+        rows = np.flatnonzero(found >= 0)
+        return found[rows], rows
+
+    def _account(self, unit: str, boot: int) -> _Account:
+        """The account of this boot, moved to the end of the line for eviction."""
+        account = self._accounts.pop((unit, boot), None)
+        if account is None:
+            account = _Account()
+            earlier = [key for key in self._accounts if key[0] == unit]
+            if len(earlier) >= _BOOTS_KEPT:
+                del self._accounts[earlier[0]]
+            elif len(self._accounts) >= 2 * MAX_UNITS:
+                del self._accounts[next(iter(self._accounts))]
+        self._accounts[unit, boot] = account
+        return account

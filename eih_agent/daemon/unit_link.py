@@ -1,0 +1,73 @@
+"""The agent's end of the units' protocol: frames in, schedules out."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import zmq
+
+from eih_agent.control.controller import Controller
+from firmware_bridge.protocol import ProtocolError, Rejection, Schedule, decode_from_unit, encode
+from firmware_bridge.protocol.limits import MAX_TEXT_CHARS, MAX_UNITS
+from firmware_bridge.throttle import ThrottledLog
+from firmware_bridge.transport import Socket
+
+# A flood gets this long before the loop sees to the schedule and its other duties.
+_LONGEST_DRAIN_S = 0.02
+_REJECTION_INTERVAL_S = 0.1
+
+
+class UnitLink:
+    def __init__(
+        self, socket: Socket, controller: Controller, clock: Callable[[], float], log: ThrottledLog
+    ) -> None:
+        self.socket = socket
+        self._controller = controller
+        self._clock = clock
+        self._log = log
+        self._addresses: dict[str, bytes] = {}
+        self._encoded: tuple[Schedule, bytes] | None = None
+        self._next_rejection = 0.0
+
+    def drain(self) -> None:
+        """Give the controller the messages that are waiting."""
+        stop = time.monotonic() + _LONGEST_DRAIN_S
+        while True:
+            try:
+                address, *frames = self.socket.recv_multipart(zmq.NOBLOCK)
+            except zmq.Again:
+                return
+            try:
+                if len(frames) != 1:
+                    raise ProtocolError("a message must be one frame")
+                message = decode_from_unit(frames[0])
+                self._controller.receive(message, self._clock())
+            except ProtocolError as error:
+                self._reject(address, str(error))
+            else:
+                self._addresses[message.unit] = address
+                if len(self._addresses) > MAX_UNITS:
+                    known = self._controller.units.by_name
+                    self._addresses = {n: a for n, a in self._addresses.items() if n in known}
+            if time.monotonic() > stop:
+                return
+
+    def send_schedule(self) -> None:
+        """Send the schedule in force to each unit that is owed it."""
+        schedule = self._controller.schedule
+        for name in self._controller.recipients():
+            assert schedule is not None
+            if self._encoded is None or self._encoded[0] is not schedule:
+                self._encoded = schedule, encode(schedule)
+            self._send(self._addresses[name], self._encoded[1])
+
+    def _reject(self, address: bytes, reason: str) -> None:
+        self._controller.counts["bad_messages"] += 1
+        self._log.warning("bad_message", reason=reason)
+        if (now := time.monotonic()) >= self._next_rejection:
+            self._next_rejection = now + _REJECTION_INTERVAL_S
+            self._send(address, encode(Rejection(reason[:MAX_TEXT_CHARS])))
+
+    def _send(self, address: bytes, frame: bytes) -> None:
+        with suppress(zmq.Again):
+            self.socket.send_multipart((address, frame), zmq.NOBLOCK)

@@ -1,0 +1,8 @@
+"""The ground settings."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Ground:
+    pass

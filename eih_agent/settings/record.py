@@ -1,0 +1,8 @@
+"""The record settings."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Record:
+    pass

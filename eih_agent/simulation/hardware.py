@@ -1,0 +1,192 @@
+"""The hub's radio, compute and backhaul units, as one model.
+
+Data moves by the true world and by the schedules that each unit was given, never by what the
+controller believes. `eih simulate` drives it in virtual time, and `eih demo` behind real sockets.
+"""
+
+import math
+
+import numpy as np
+
+from eih_agent.control.ledger import Backlog
+from eih_agent.estimation.efficiency import SNR_RANGE_DB
+from eih_agent.planning.optimum import orchestrate
+from eih_agent.planning.problem import Floats
+from eih_agent.settings.model import Scenario
+from eih_agent.simulation.audit import check_conservation, check_schedule, check_step
+from eih_agent.simulation.flows import Flows, Grant, Machinery, flows
+from eih_agent.simulation.world import World
+from firmware_bridge.protocol import Backhaul, Channel, Platform, Progress, Report, Schedule
+from firmware_bridge.protocol.limits import MAX_USERS
+from firmware_bridge.protocol.reports import ROLES
+
+_STEPS_PER_REPORT = 4
+_DUST_BITS = 0.5
+_LONGEST_S = 86_400.0
+_PART_OF = {
+    "radio": ("bandwidth_hz", "max_bandwidth_hz", "lend_bandwidth"),
+    "compute": ("compute_cps", "max_compute_cps", "lend_compute"),
+    "backhaul": ("backhaul_bps", "", "lend_backhaul"),
+}
+_TOTALS_OF = {
+    "radio": ("received_bits", "airtime_hz_s"),
+    "compute": ("computed_bits", "cycles", "output_bits"),
+    "backhaul": ("sent_bits", "sent_raw_bits"),
+}
+
+
+class Hardware:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.world = World(scenario)
+        self.ids = [user.id for user in scenario.users]
+        self._index = {user: number for number, user in enumerate(self.ids)}
+        self._paused = np.array([user.paused for user in scenario.users], dtype=bool)
+        count, hub = len(self.ids), scenario.hub
+        nothing = Grant(np.zeros(count), np.zeros(count), np.zeros(0, np.intp), np.zeros(count))
+        step_hz = hub.subchannel_hz
+        self._machinery = Machinery(
+            grants=dict.fromkeys(ROLES, nothing),
+            bandwidth_hz=hub.bandwidth_hz // step_hz * step_hz if step_hz else hub.bandwidth_hz,
+            storage_bits=hub.storage_bits,
+            reserve_bps=hub.backhaul_reserve_bps,
+            snr_bandwidth_hz=scenario.demand.snr_bandwidth_hz,
+        )
+        self.offered_bits = np.zeros(count)  # all the data that the sensors have had so far
+        self.backlog = Backlog(*np.zeros((3, count)))
+        self._totals = np.zeros((len(Flows._fields), count))
+        self.totals = Flows(*self._totals)
+        self.finished_s = np.zeros(count)  # when each user last ran out of data
+        self.peak_storage_bits = 0.0
+        self.predicted_s = orchestrate(scenario.capacity, scenario.demand).latency_s
+        self.limit_s = scenario.simulation.limit_s or self._default_limit_s()
+        self._reports_made = 0
+        self._link_offered_bits = self._link_used_bits = 0.0
+        self._take_arrivals()
+
+    @property
+    def now(self) -> float:
+        return self.world.now
+
+    @property
+    def next_report_s(self) -> float:
+        return (self._reports_made + 1) * self.scenario.simulation.report_s
+
+    @property
+    def left_bits(self) -> Floats:
+        left: Floats = np.add.reduce(self.backlog)
+        return left
+
+    @property
+    def finished(self) -> bool:
+        return self._empty(self.backlog) and not self.world.more_to_come
+
+    @property
+    def latency_s(self) -> float:
+        """When the last bit left the hub. Infinite until it has."""
+        return float(self.finished_s.max(initial=0.0)) if self.finished else math.inf
+
+    def apply(self, role: str, schedule: Schedule) -> None:
+        check_schedule(schedule, self.scenario.hub, role)
+        floors, caps, lend = (getattr(schedule, name, None) for name in _PART_OF[role])
+        where = np.array([self._index.get(user, -1) for user in schedule.users], dtype=np.intp)
+
+        def spread(values: object, missing: float) -> Floats:
+            column = np.full(len(self.ids) + 1, missing)  # the last takes users that we lack
+            if values is not None:
+                column[where] = values
+            return column[:-1]
+
+        order = where[list(lend or ())]
+        self._machinery.grants[role] = Grant(
+            spread(floors, 0.0),
+            spread(caps, math.inf),
+            order[order >= 0],
+            spread(schedule.eta, 0.0),
+        )
+
+    def advance(self, until_s: float) -> None:
+        """Move data up to `until_s`, which is no later than `next_report_s`."""
+        longest_s = self.scenario.simulation.report_s / _STEPS_PER_REPORT
+        while self.now < until_s:
+            end_s = min(until_s, self.world.next_change_s, self.now + longest_s * (1 + 1e-6))
+            self._step(end_s - self.now)
+            self.world.move_to(end_s)
+            self._take_arrivals()
+
+    def reports(self) -> list[tuple[str, Report]]:
+        """End the report interval: what each role says of it."""
+        self._reports_made += 1
+        check_conservation(self.offered_bits, self.backlog, self.totals)
+        reports: list[tuple[str, Report]] = []
+        samples = self.world.take_samples()
+        for start in range(0, len(samples), MAX_USERS // 2):
+            users, snrs, ended_s = zip(*samples[start : start + MAX_USERS // 2], strict=True)
+            channel = Channel(
+                [self.ids[user] for user in users],
+                [max(10 * math.log10(snr or 1e-99), SNR_RANGE_DB[0]) for snr in snrs],
+                ages_s=[max(0.0, self.now - time_s) for time_s in ended_s],
+            )
+            reports.append(("radio", channel))
+        if self.world.flies:
+            reports.append(("radio", Platform(list(self.world.position_m))))
+
+        present = np.flatnonzero(self.world.present)
+        ids = [self.ids[user] for user in present]
+        for role, names in _TOTALS_OF.items():
+            columns = {name: getattr(self.totals, name)[present].tolist() for name in names}
+            if role == "radio":
+                columns["waiting_bits"] = self.backlog.waiting_bits[present].tolist()
+            reports.append((role, Progress(ids, **columns)))
+
+        interval_s = self.scenario.simulation.report_s
+        usable_bits = self._link_offered_bits - self._machinery.reserve_bps * interval_s
+        saturated = self._link_used_bits >= usable_bits * (1 - 1e-6)
+        bits = self._link_offered_bits if saturated else self._link_used_bits
+        self._link_offered_bits = self._link_used_bits = 0.0
+        return [*reports, ("backhaul", Backhaul(bits / interval_s, saturated))]
+
+    def _step(self, step_s: float) -> None:
+        before, hub, world = self.backlog, self._machinery, self.world
+        self._link_offered_bits += world.link_bps * step_s
+        if not np.any(before):
+            return
+        moved = flows(hub, world, before, step_s)
+        after = np.array(moved.after(before))
+        check_step(hub, world, moved, Backlog(*after), step_s)
+        self.backlog = Backlog(*np.maximum(after, 0.0))
+        self._totals += moved
+        self._link_used_bits += float(moved.sent_bits.sum())
+        self.peak_storage_bits = max(self.peak_storage_bits, float(after[1:].sum()))
+
+        done = (np.max(before, axis=0) >= _DUST_BITS) & (after.max(axis=0) < _DUST_BITS)
+        if done.any():
+            all_done = self._empty(self.backlog)
+            self.finished_s[done] = self.now + (
+                self._to_empty_s(before, step_s) if all_done else step_s
+            )
+
+    def _to_empty_s(self, backlog: Backlog, enough_s: float) -> float:
+        too_short_s = 0.0
+        for _ in range(16):
+            middle_s = (too_short_s + enough_s) / 2
+            if self._empty(flows(self._machinery, self.world, backlog, middle_s).after(backlog)):
+                enough_s = middle_s
+            else:
+                too_short_s = middle_s
+        return enough_s
+
+    def _empty(self, backlog: Backlog) -> bool:
+        return not (np.max(backlog, axis=0) >= _DUST_BITS)[~self._paused].any()
+
+    def _take_arrivals(self) -> None:
+        offered = self.world.arrived_bits * self.world.present
+        self.backlog.waiting_bits[:] += offered - self.offered_bits
+        self.offered_bits = offered
+
+    def _default_limit_s(self) -> float:
+        """Long enough for any mission that can end at all."""
+        events = self.scenario.events
+        script_s = max((event.at_s + (event.for_s or 0.0) for event in events), default=0.0)
+        expected_s = script_s + (self.predicted_s if self.predicted_s < math.inf else 0.0)
+        return expected_s + min(600 + 20 * expected_s, _LONGEST_S)
