@@ -8,17 +8,31 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from eih_agent.errors import InputError
+    from eih_agent.planning.allocation import Evaluation, best_eta, evaluate
     from eih_agent.planning.optimum import orchestrate
     from eih_agent.planning.problem import Capacity, Demand, Plan
     from eih_agent.settings.load import load_scenario
 
-__all__ = ["Capacity", "Demand", "InputError", "Plan", "load_scenario", "orchestrate"]
+__all__ = [
+    "Capacity",
+    "Demand",
+    "Evaluation",
+    "InputError",
+    "Plan",
+    "best_eta",
+    "evaluate",
+    "load_scenario",
+    "orchestrate",
+]
 
 _HOMES = {
     "Capacity": "planning.problem",
     "Demand": "planning.problem",
+    "Evaluation": "planning.allocation",
     "InputError": "errors",
     "Plan": "planning.problem",
+    "best_eta": "planning.allocation",
+    "evaluate": "planning.allocation",
     "load_scenario": "settings.load",
     "orchestrate": "planning.optimum",
 }
