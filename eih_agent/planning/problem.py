@@ -97,6 +97,13 @@ class Demand:
                     values = np.where(np.isnan(values), 0.0, values)
                 self._check_range(name, values, least, most)
 
+    @property
+    def held_bits(self) -> Floats:
+        """Each user's data that is already in the hub."""
+        raw, output = self.stored_raw_bits, self.stored_output_bits
+        held = np.zeros(len(self.data_bits)) if raw is None else raw
+        return held if output is None else held + output
+
     def _check_range(self, name: str, values: Floats, least: float, most: float) -> None:
         if not _within(values, least, most):
             index = int(np.argmin((values >= least) & (values <= most)))
@@ -112,6 +119,8 @@ class Plan:
 
     `bottleneck` is "access", "backhaul", "compute", "compute+backhaul", or "none" when there is
     nothing to send. `eta` is the share of a user's raw data, sent or stored, to compute on.
+    `finish_s` is when each user's priority tier ends, or None if all users end at `latency_s`.
+    With `takes_turns`, users outnumber the subchannels and their bandwidths are means over time.
     """
 
     latency_s: float
@@ -121,6 +130,8 @@ class Plan:
     backhaul_bps: Floats
     compute_cps: Floats
     eta: Floats
+    finish_s: Floats | None = None
+    takes_turns: bool = False
 
 
 def _column(name: str, values: object, count: int | None = None) -> Floats:

@@ -1,0 +1,38 @@
+"""From work to times and rates, with nothing undefined at 0 and nothing above a capacity."""
+
+import math
+import sys
+
+import numpy as np
+
+from eih_agent.planning.problem import Floats
+
+
+def duration_s(work: float, rate: float) -> float:
+    """No work takes no time, even on no resource."""
+    if not work:
+        return 0.0
+    return work / rate if rate else math.inf
+
+
+def rates(work: Floats, capacity: float, latency_s: float) -> Floats:
+    """The rates that finish `work` at `latency_s`, or all of `capacity` if that is never."""
+    total = float(np.add.reduce(work))
+    if not total:
+        return np.zeros(len(work))
+    needed = total / latency_s if 0 < latency_s < math.inf else capacity
+    return work / total * min(needed, _safe_total(capacity, len(work)))
+
+
+def within(shares: Floats, capacity: float) -> Floats:
+    """`shares`, less any last digits by which some order of summing would pass `capacity`."""
+    total, most = float(np.add.reduce(shares)), _safe_total(capacity, len(shares))
+    if total <= most:
+        return shares
+    if total <= capacity < 2**53 and not np.count_nonzero(shares % 1):  # whole numbers add exactly
+        return shares
+    return np.minimum(shares, shares / total * most)
+
+
+def _safe_total(capacity: float, count: int) -> float:
+    return capacity * (1 - 4 * max(count - 1, 0) * sys.float_info.epsilon)
