@@ -1,0 +1,1 @@
+"""After a flight: reading its record, deciding it again, and drawing it."""
