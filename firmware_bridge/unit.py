@@ -8,7 +8,7 @@
 | `apply` raises               | acks with the error, and keeps the old lease         |
 | the same schedule again      | acks again                                           |
 | an older schedule            | says hello, so that the agent catches up             |
-| the lease runs out           | applies `fallback` of the last schedule              |
+| the lease runs out           | applies `fallback` of the last schedule, says hello  |
 | the fallback fails           | tries it again each second                           |
 """
 
@@ -132,10 +132,13 @@ class Unit:
         if self.schedule and self.now() >= self._lease_end_s:
             self._log.warning("lease_expired", sequence=self.schedule.sequence)
             self.fallen_back = True
-            error = self._try_to_apply(fallback(self.schedule))
-            self._lease_end_s = math.inf if error is None else self.now() + _FALLBACK_RETRY_S
+            if self._try_to_apply(fallback(self.schedule)) is None:
+                self._lease_end_s, self._next_hello_s = math.inf, 0.0
+            else:
+                self._lease_end_s = self.now() + _FALLBACK_RETRY_S
         if self.now() >= self._next_hello_s:
-            self._send(Hello(self._roles, *self._applied()))
+            on_fallback = self.fallen_back and self._lease_end_s == math.inf
+            self._send(Hello(self._roles, *self._applied(), fallback=on_fallback or None))
             self._next_hello_s = self.now() + _HELLO_INTERVAL_S
 
     def _applied(self) -> tuple[int, int]:

@@ -24,6 +24,7 @@ class Hello:
     roles: Sequence[str] = ()
     epoch: int = 0  # of the schedule last applied
     sequence: int = 0
+    fallback: bool | None = None  # true while that schedule's fallback is in force
 
 
 @dataclass(frozen=True, slots=True)
