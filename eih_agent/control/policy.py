@@ -55,16 +55,14 @@ def decide(situation: Situation) -> Shares:
 def _follow_the_channel(situation: Situation, shares: Shares, hub_hz: float) -> None:
     demand = situation.demand
     waiting = demand.data_bits > 0
-    weights = bandwidth_weights(situation, shares.bandwidth_hz)
-    if (weights * ~situation.overdue).any():
-        weights = weights * ~situation.overdue
+    weights, merit = bandwidth_weights(situation, shares.bandwidth_hz)
     if weights.any():
         lifeline = _LIFELINE_SHARE / np.count_nonzero(waiting)
-        weights = weights * ((1 - _LIFELINE_SHARE) / weights.sum()) + lifeline * waiting
+        weights = weights * (1 - _LIFELINE_SHARE) + lifeline * waiting
     else:  # data that nobody has announced can still come in
         weights = np.where(situation.paused | situation.parked, 0.0, 1.0)
     shares.bandwidth_hz = _fill(hub_hz, weights, demand.max_bandwidth_hz)
-    keys = [-weights, situation.parked]
+    keys = [-merit, situation.parked]
     if demand.priority is not None:
         keys.insert(1, -demand.priority)
     order = np.lexsort(keys)
@@ -154,7 +152,7 @@ def _fill(total: float, weights: Floats, caps: Floats | None) -> Floats:
     """`total` split by `weights`. What a cap refuses goes to the others."""
     if not weights.any():
         return np.zeros(len(weights))
-    weights = weights / weights.sum()
+    weights = weights / float(weights.sum())
     if caps is None:
         return total * weights
     sharing = np.flatnonzero(weights > 1e-200)
@@ -163,10 +161,12 @@ def _fill(total: float, weights: Floats, caps: Floats | None) -> Floats:
     weight, limit = weights[sharing][order], limits[order]
     # Each candidate caps those before it and shares the rest; the true level is the highest.
     levels = (total - (np.cumsum(limit) - limit)) / np.cumsum(weight[::-1])[::-1]
-    return np.minimum(float(levels.max()) * weights, caps)
+    shares: Floats = np.minimum(levels.max() * weights, caps)
+    return shares
 
 
 def _beside(shares: Floats, extra: Floats, capacity: float) -> Floats:
     """`shares` and `extra` together, with `shares` shrunk as far as needed."""
     room, used = max(0.0, capacity - float(extra.sum())), float(shares.sum())
-    return extra + (shares * (room / used) if used > room else shares)
+    together: Floats = extra + (shares * (room / used) if used > room else shares)
+    return together
