@@ -24,7 +24,7 @@ def run(args: argparse.Namespace) -> None:
         for scheme, latency_s in latencies.items()
     }
     ignored = _ignored_settings(capacity, demand)
-    planned_s = orchestrate(capacity, demand).latency_s
+    planned_s = orchestrate(capacity, demand, prefer=scenario.control.prefer).latency_s
     if args.json:
         schemes = [
             {

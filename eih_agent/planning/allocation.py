@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eih_agent.errors import InputError
+from eih_agent.planning.access import access_bps
 from eih_agent.planning.problem import LARGEST, Demand, Floats, Plan
 
 
@@ -52,9 +53,9 @@ def best_eta(
     raw, stored_output = _raw_bits(demand), _or_zero(demand.stored_output_bits)
     cycles, saved = demand.cycles_per_bit * raw, (1 - demand.output_ratio) * raw
     # Compute until forwarding keeps up with the upload, or until computing is as slow as it is.
-    excess = raw + stored_output - _done(backhaul, duration_s(demand.data_bits, access))
-    keeps_up = duration_s(excess, saved)
-    as_slow = duration_s(compute * (raw + stored_output), cycles * backhaul + saved * compute)
+    excess = raw + stored_output - _done(backhaul, durations_s(demand.data_bits, access))
+    keeps_up = durations_s(excess, saved)
+    as_slow = durations_s(compute * (raw + stored_output), cycles * backhaul + saved * compute)
     eta = np.minimum(keeps_up, np.where(cycles > 0, as_slow, 1.0))
     eta = np.where(saved > 0, np.minimum(eta, 1.0), 0.0)
     pinned = demand.pinned_eta
@@ -66,9 +67,9 @@ def user_latency_s(demand: Demand, plan: Plan | _Rates) -> Floats:
     raw = _raw_bits(demand)
     forwarded = raw * (1 - plan.eta + demand.output_ratio * plan.eta)
     stages = (
-        duration_s(demand.data_bits, plan.access_bps),
-        duration_s(demand.cycles_per_bit * raw * plan.eta, plan.compute_cps),
-        duration_s(forwarded + _or_zero(demand.stored_output_bits), plan.backhaul_bps),
+        durations_s(demand.data_bits, plan.access_bps),
+        durations_s(demand.cycles_per_bit * raw * plan.eta, plan.compute_cps),
+        durations_s(forwarded + _or_zero(demand.stored_output_bits), plan.backhaul_bps),
     )
     slowest: Floats = np.maximum.reduce(stages)
     return slowest
@@ -80,26 +81,26 @@ def user_storage_bits(demand: Demand, plan: Plan | _Rates) -> Floats:
     The paper looks at the end of the upload. With stored data or ζ > 1 the peak may instead be
     at the start, or when the processor catches up.
     """
-    stored = np.zeros(len(demand.data_bits)) + _or_zero(demand.stored_raw_bits)
+    stored = _or_zero(demand.stored_raw_bits)
     cost, eta = demand.cycles_per_bit, plan.eta
     moments = np.array(
         [
-            duration_s(demand.data_bits, plan.access_bps),
-            duration_s(cost * eta * stored, plan.compute_cps - cost * eta * plan.access_bps),
-            duration_s(cost * eta * _raw_bits(demand), plan.compute_cps),
+            durations_s(demand.data_bits, plan.access_bps),
+            durations_s(cost * eta * stored, plan.compute_cps - cost * eta * plan.access_bps),
+            durations_s(cost * eta * _raw_bits(demand), plan.compute_cps),
         ]
     )
     arrived = stored + np.minimum(demand.data_bits, _done(plan.access_bps, moments))
-    affordable = np.where(cost > 0, duration_s(_done(plan.compute_cps, moments), cost), math.inf)
+    affordable = np.where(cost > 0, durations_s(_done(plan.compute_cps, moments), cost), math.inf)
     computed = np.minimum(eta * arrived, affordable)
     ready = _or_zero(demand.stored_output_bits) + (1 - eta) * arrived
     ready += demand.output_ratio * computed
     held = eta * arrived - computed + np.maximum(0, ready - _done(plan.backhaul_bps, moments))
-    peak: Floats = np.maximum(held.max(axis=0), stored + _or_zero(demand.stored_output_bits))
+    peak: Floats = np.maximum(held.max(axis=0), demand.held_bits)
     return peak
 
 
-def duration_s(work: Floats, rate: Floats | float) -> Floats:
+def durations_s(work: Floats, rate: Floats | float) -> Floats:
     """No work takes no time, even on no resource. Any other work on none takes for ever."""
     with np.errstate(all="ignore"):
         return np.where(work > 0, np.where(rate > 0, work / rate, math.inf), 0.0)
@@ -121,8 +122,7 @@ def _usable(
         hertz = np.minimum(hertz, demand.max_bandwidth_hz)
     if demand.max_compute_cps is not None:
         compute = np.minimum(compute, demand.max_compute_cps)
-    access = hertz * demand.spectral_efficiency
-    return access, _per_user(demand, "backhaul_bps", backhaul_bps), compute
+    return access_bps(demand, hertz), _per_user(demand, "backhaul_bps", backhaul_bps), compute
 
 
 def _per_user(demand: Demand, name: str, values: ArrayLike, most: float = LARGEST) -> Floats:

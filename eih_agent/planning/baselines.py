@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from eih_agent.planning.allocation import best_eta, duration_s, evaluate
+from eih_agent.planning.allocation import best_eta, durations_s, evaluate
 from eih_agent.planning.optimum import orchestrate
 from eih_agent.planning.problem import Capacity, Demand, Floats
 
@@ -71,9 +71,9 @@ def _stage_times_s(hub: Capacity, users: Demand, eta: float) -> Floats:
     data = users.data_bits
     return np.column_stack(
         [
-            duration_s(data, hub.bandwidth_hz * users.spectral_efficiency),
-            duration_s(eta * data * users.cycles_per_bit, hub.compute_cps),
-            duration_s(data * (1 - eta + eta * users.output_ratio), hub.backhaul_bps),
+            durations_s(data, hub.bandwidth_hz * users.spectral_efficiency),
+            durations_s(eta * data * users.cycles_per_bit, hub.compute_cps),
+            durations_s(data * (1 - eta + eta * users.output_ratio), hub.backhaul_bps),
         ]
     )
 

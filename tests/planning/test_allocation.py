@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from pytest import approx
+from scipy.special import exp1
 
 from eih_agent import Demand, InputError, best_eta, evaluate, orchestrate
 from tests.planning.reference import WORKED_HUB, WORKED_USERS, proposition_1
@@ -173,3 +174,12 @@ def test_a_wrong_share_is_named(change, message):
     demand = Demand([1, 1], [1, 1], [1, 1], [0, 0], ids=["a", "b"])
     with pytest.raises(InputError, match=message):
         evaluate(demand, **{**shares(1, 1, 1), "eta": 0, **change})
+
+
+def test_with_an_snr_width_the_noise_grows_with_the_share():
+    def efficiency(mean_snr):
+        return math.exp(1 / mean_snr) * exp1(1 / mean_snr) / math.log(2)
+
+    user = Demand([1e6], [efficiency(10)], [0], [1], snr_bandwidth_hz=[1e5])
+    result = evaluate(user, **shares(4e5, 1e9, 0), eta=0)
+    assert result.latency_s == approx([1e6 / (4e5 * efficiency(10 / 4))], rel=1e-5)
