@@ -1,0 +1,1 @@
+"""The paper's simulation figures: its random topologies, and the drawing."""
