@@ -1,39 +1,73 @@
 """Child processes that cannot outlive their parent."""
 
 import ctypes
+import os
 import signal
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
+Process = subprocess.Popen[bytes]
+
 _PR_SET_PDEATHSIG = 1
+_GRACE_S = 5.0
 
 
 @contextmanager
-def python_child(
-    module: str, *args: object, log: Path, pass_fds: Sequence[int] = ()
-) -> Iterator["subprocess.Popen[bytes]"]:
-    """Run a module with its output in `log`, and stop it on the way out."""
+def scratch_folder() -> Iterator[Path]:
+    """A private folder for sockets and logs. $TMPDIR may be too deep for a socket's path."""
+    with tempfile.TemporaryDirectory(prefix="eih-", dir="/tmp") as name:
+        yield Path(name)
+
+
+@contextmanager
+def child(
+    command: Sequence[str],
+    log: Path,
+    environment: Mapping[str, str] | None = None,
+    when_orphaned: int = signal.SIGTERM,
+) -> Iterator[Process]:
+    """Run a command with its output in `log`. On the way out, stop it and all that it started."""
     prctl = getattr(ctypes.CDLL(None), "prctl", None)  # only Linux has it
     with log.open("ab") as output:
         process = subprocess.Popen(
-            # -P keeps a file in the user's folder from shadowing a module.
-            [sys.executable, "-P", "-m", module, *map(str, args)],
+            command,
             stdin=subprocess.DEVNULL,
             stdout=output,
             stderr=output,
-            pass_fds=pass_fds,
+            env={**os.environ, **(environment or {})},
             start_new_session=True,  # Ctrl-C goes to the parent, which then stops us in order
-            preexec_fn=prctl and (lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)),
+            preexec_fn=prctl and (lambda: prctl(_PR_SET_PDEATHSIG, int(when_orphaned))),
         )
     try:
         yield process
     finally:
-        process.terminate()
         try:
-            process.wait(2)
-        except subprocess.TimeoutExpired:
-            process.kill()
+            _signal_group(process, signal.SIGTERM)
+            _signal_group(process, signal.SIGCONT)
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(_GRACE_S)
+        finally:
+            _signal_group(process, signal.SIGKILL)
             process.wait()
+
+
+def python_child(module: str, *args: object, log: Path) -> AbstractContextManager[Process]:
+    """One of our own modules, which has nothing to undo and so is killed if we are."""
+    # -P keeps a file in the user's folder from shadowing a module.
+    command = [sys.executable, "-P", "-m", module, *map(str, args)]
+    return child(command, log, when_orphaned=signal.SIGKILL)
+
+
+def last_words(log: Path) -> str:
+    """The end of a child's log, to close a message with."""
+    lines = log.read_text(errors="replace").splitlines()[-5:]
+    return "".join(["; the log ends:" * bool(lines), *(f"\n{line[:300]}" for line in lines)])
+
+
+def _signal_group(process: Process, number: int) -> None:
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(process.pid, number)

@@ -1,0 +1,122 @@
+"""`eih hil`: check one unit against the protocol, or fly a mission with real units in the loop."""
+
+import argparse
+import signal
+import sys
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from eih_agent.cli.arguments import SPEED, add_mission_flags, checked, with_mission_flags
+from eih_agent.cli.mission import ProgressView
+from eih_agent.cli.output import print_json, printable
+from eih_agent.control.controller import Controller
+from eih_agent.errors import InputError, Refusal
+from eih_agent.settings.fields import ENDPOINT
+from eih_agent.settings.hil import DURATION
+from eih_agent.settings.load import load_scenario, parse_scenario
+from eih_agent.settings.model import Agent, Scenario
+from eih_agent.simulation.hil.conformance import Conformance
+from eih_agent.simulation.hil.line import Line
+from eih_agent.simulation.hil.verdict import Finding, junit
+from firmware_bridge.keys import ClientKeys, KeyFileError
+from firmware_bridge.protocol.reports import ROLES
+
+_TEST_HUB = {"bandwidth_hz": 5e5, "backhaul_bps": 5e5, "compute_cps": 1e9}
+_TEST_USER = {"cycles_per_bit": 3000, "output_ratio": 0.05, "spectral_efficiency": 4}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(metavar="ACTION", required=True)
+    summary = "play the agent against one unit, and report which protocol rules it keeps"
+    check = actions.add_parser("check", help=summary, description=summary)
+    check.set_defaults(action=_check)
+    check.add_argument(
+        "program",
+        nargs="*",
+        metavar="-- COMMAND",
+        help="the unit, to be started with $EIH_ENDPOINT set (default: wait for one to connect)",
+    )
+    users = check.add_mutually_exclusive_group()
+    users.add_argument("-c", "--config", metavar="FILE", help="the hub whose agent to play")
+    users.add_argument(
+        "--user", action="append", metavar="ID", help="a user to schedule; may be repeated"
+    )
+    check.add_argument("--ack", type=checked(DURATION), metavar="S", help="instead of hil.ack_s")
+
+    for action in (check,):
+        add = action.add_argument
+        add("--endpoint", type=checked(ENDPOINT), help="for real units, instead of agent.endpoint")
+        add("--secret-key", type=Path, metavar="FILE", help="instead of agent.secret_key")
+        add("--unit-keys", type=Path, metavar="DIR", help="instead of agent.unit_keys")
+        add(
+            "--wait",
+            type=checked(DURATION),
+            default=60.0,
+            metavar="S",
+            help="how long the others have to connect (default: 60)",
+        )
+        add("--junit", type=Path, metavar="FILE", help="also write the verdict as JUnit XML")
+        add("--json", action="store_true", default=argparse.SUPPRESS, help="print one JSON object")
+
+
+def run(args: argparse.Namespace) -> int:
+    for number in signal.SIGTERM, signal.SIGHUP:  # these too must stop the children
+        signal.signal(number, signal.default_int_handler)
+    if args.junit:
+        try:
+            args.junit.write_bytes(b"")  # fails now, not after the run, and leaves no old verdict
+        except OSError as error:
+            raise InputError(f"cannot write {args.junit}: {error.strerror}") from None
+    try:
+        return int(args.action(args))
+    except KeyFileError as error:
+        raise InputError(str(error)) from None
+
+
+def _check(args: argparse.Namespace) -> int:
+    if args.config:
+        scenario = load_scenario(args.config)
+    else:
+        ids = args.user or ["user-1", "user-2"]
+        users = [{"id": id, "data_bits": n * 1e7, **_TEST_USER} for n, id in enumerate(ids, 1)]
+        scenario = parse_scenario({"hub": _TEST_HUB, "user": users}, "--user")
+    plan = Controller(scenario).step(0.0)
+    if plan is None:
+        raise Refusal("these settings give no schedule to test with; try `eih plan` on them")
+    with Line(_door(scenario, args), args.program) as line:
+        if not args.program:
+            _say(f"Waiting for a unit at {line.endpoint}")
+        findings = Conformance(line, plan, args.ack or scenario.hil.ack_s, args.wait).findings()
+    return _give_verdict(args, "eih.hil.check", findings, unit=line.unit)
+
+
+def _door(scenario: Scenario, args: argparse.Namespace) -> Agent:
+    """Where real units find us, and who may come in."""
+    given = {key: getattr(args, key) for key in ("endpoint", "secret_key", "unit_keys")}
+    door = replace(scenario.agent, **{key: value for key, value in given.items() if value})
+    if door.unit_keys and not door.secret_key:
+        raise InputError("the units' keys need --secret-key or agent.secret_key too")
+    return door
+
+
+def _say(text: str) -> None:
+    print(printable(text), file=sys.stderr)
+
+
+def _give_verdict(
+    args: argparse.Namespace, suite: str, findings: Sequence[Finding], **facts: Any
+) -> int:
+    failed = [finding.rule for finding in findings if finding.result == "fail"]
+    if args.junit:
+        args.junit.write_bytes(junit(suite, findings))
+    if args.json:
+        print_json({"passed": not failed, **facts, "rules": list(map(asdict, findings))})
+    else:
+        width = max(len(finding.rule) for finding in findings)
+        for finding in findings:
+            detail = f"\n{'':{width + 8}}".join(map(printable, finding.detail.split("\n")))
+            print(f"{finding.result.upper()}  {finding.rule:{width}}  {detail}")
+        print(f"\nFailed: {', '.join(failed)}." if failed else "\nPassed.")
+    return 1 if failed else 0
