@@ -1,0 +1,133 @@
+"""A flight in a few plain sentences. All of it is text; the page escapes it."""
+
+import math
+from typing import NamedTuple
+
+from eih_agent.cli.output import si
+from eih_agent.review.reader import Record
+from eih_agent.review.timeline import Timeline, slowest_first
+
+BOTTLENECK_NAMES = {
+    "access": "radio",
+    "backhaul": "satellite",
+    "compute": "CPU",
+    "compute+backhaul": "CPU and satellite",
+    "outage": "satellite down",
+    "none": "nothing to do",
+}
+_REMEDIES = {
+    "access": "more bandwidth or better channels",
+    "backhaul": "a faster satellite link",
+    "compute": "a faster CPU",
+    "compute+backhaul": "more of either",
+}
+_TROUBLES = {
+    "user_parked": "a user was parked for a dead link",
+    "unit_lost": "a unit fell silent",
+    "unit_failed": "a unit could not apply a schedule",
+    "planner_failed": "the planner failed",
+    "agent_restarted": "the agent started again",
+}
+TROUBLE_EVENTS = {*_TROUBLES, "satellite_down", "record_gap", "record_failed"}
+
+
+class Totals(NamedTuple):
+    latency_s: float  # inf if data is left
+    predicted_s: float
+    received_bits: float
+    sent_bits: float
+    left_bits: float
+    peak_storage_bits: float
+
+
+def totals_of(timeline: Timeline) -> Totals:
+    """As the controller saw it, except where a simulation has left the exact figures."""
+    survey, users = timeline.survey, timeline.users
+    totals = Totals(
+        max((user.finished_s for user in users), default=0.0),
+        survey.predicted_s,
+        sum(user.received_bits for user in users),
+        sum(user.sent_bits for user in users),
+        sum(user.left_bits for user in users),
+        survey.peak_storage_bits,
+    )
+    return totals._replace(**survey.simulated) if survey.runs == 1 else totals
+
+
+def duration(seconds: float) -> str:
+    if not math.isfinite(seconds):
+        return "never"
+    if seconds < 600:
+        return f"{seconds:.1f} s"
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def summary(timeline: Timeline, record: Record) -> list[str]:
+    totals = totals_of(timeline)
+    lines = [_outcome(timeline, totals), _limit(timeline), _saving(totals), _trouble(timeline)]
+    lines += [f"Missing from the record: {loss}." for loss in record.describe_losses(3)]
+    if not timeline.survey.stopped:
+        lines.append("The record has no end: the agent is still running, or was cut off.")
+    return [line for line in lines if line]
+
+
+def _outcome(timeline: Timeline, totals: Totals) -> str:
+    users = timeline.users
+    if not (totals.received_bits or totals.left_bits):
+        return f"No data came from the hub's {counted(len(users), 'user')}."
+    slowest = slowest_first(users)[0]
+    if totals.latency_s == math.inf:
+        behind = sum(user.left_bits > 0 for user in users)
+        return (
+            f"The upload was not finished at {duration(timeline.survey.end_s)}: "
+            f"{si(totals.left_bits, 'bit')} of {counted(behind, 'user')} had yet to leave the hub"
+            + (f", the most from {slowest.id}." if behind > 1 else f" ({slowest.id})." * behind)
+        )
+    line = (
+        f"{si(totals.received_bits, 'bit')} from {counted(len(users), 'user')} had left the hub "
+        f"after {duration(totals.latency_s)}"
+    )
+    if 0 < totals.predicted_s < math.inf:
+        off = totals.latency_s / totals.predicted_s - 1
+        versus = f"{abs(off):.0%} {'later' if off > 0 else 'sooner'} than"
+        line += f", {versus if abs(off) >= 0.005 else 'just as'} predicted at the start"
+    alone = len(users) > 1 and sum(user.finished_s == slowest.finished_s for user in users) == 1
+    return f"{line}." + f" The last to finish was {slowest.id}." * alone
+
+
+def _limit(timeline: Timeline) -> str:
+    spent_s = timeline.survey.bottleneck_s
+    busy_s = sum(spent_s.values()) - spent_s.get("none", 0.0)
+    name = max(_REMEDIES, key=lambda name: spent_s.get(name, 0.0))
+    if not (busy_s > 0 and spent_s.get(name)):
+        return ""
+    return (
+        f"The {BOTTLENECK_NAMES[name]} set the pace for {spent_s[name] / busy_s:.0%} of the "
+        f"working time, so {_REMEDIES[name]} would have helped most."
+    )
+
+
+def _saving(totals: Totals) -> str:
+    if totals.left_bits or not 0 < totals.sent_bits < 0.995 * totals.received_bits:
+        return ""
+    return (
+        f"Computing on board spared the satellite {1 - totals.sent_bits / totals.received_bits:.0%}"
+        f" of the data: it carried {si(totals.sent_bits, 'bit')}."
+    )
+
+
+def _trouble(timeline: Timeline) -> str:
+    survey = timeline.survey
+    happened = {f"the satellite was down for {duration(survey.satellite_down_s)}": 1} | {
+        text: survey.event_counts[name] for name, text in _TROUBLES.items()
+    }
+    parts = [text + f" ({n:,} times)" * (n > 1) for text, n in happened.items() if n]
+    parts = parts[not survey.satellite_down_s :]
+    if survey.peak_storage_bits >= 0.98 * survey.storage_bits > 0:
+        parts.append("storage filled up")
+    return f"On the way {'; '.join(parts)}." if parts else ""
