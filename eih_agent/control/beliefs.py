@@ -77,12 +77,10 @@ class Beliefs:
         reserve_bps = self._scenario.hub.backhaul_reserve_bps
         self.satellite.add(time_s, report.rate_bps, report.saturated, self._memory_s, reserve_bps)
 
-    def add_progress(self, message: UnitMessage, report: Progress) -> Entry | None:
+    def add_progress(self, message: UnitMessage, report: Progress) -> Entry:
         entry = self.ledger.enter(
             message, report, self.cycles_per_bit.value, self.output_ratio.value
         )
-        if entry is None:
-            return None
         users, rises, _ = entry
         if (computed := rises.get("computed_bits")) is not None:
             for name, ratio in ("cycles", self.cycles_per_bit), ("output_bits", self.output_ratio):

@@ -150,8 +150,6 @@ class Controller:
 
     def _take_progress(self, message: UnitMessage, report: Progress, time_s: float) -> bool:
         entry = self.beliefs.add_progress(message, report)
-        if entry is None:
-            return False
         changed = entry.new_data
         if entry.new_data:
             self.scheduler.release()

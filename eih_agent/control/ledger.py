@@ -79,25 +79,27 @@ class Ledger:
 
     def enter(
         self, message: UnitMessage, report: Progress, cycles_per_bit: Floats, output_ratio: Floats
-    ) -> Entry | None:
-        """Book a report, unless a newer one from the same boot has been booked."""
+    ) -> Entry:
+        """Book a report. Of a late one, only totals above those booked count."""
         account = self._account(message.unit, message.boot)
-        if message.time_s < account.time_s:
-            return None
-        account.time_s = message.time_s
         users, rows = self._locate(report)
         rises = {}
+        late = message.time_s < account.time_s
         for name in TOTALS:
             if (column := getattr(report, name)) is not None:
                 totals = np.array(column, dtype=np.float64)[rows]
                 if name not in account.totals:
                     account.totals[name] = np.zeros(len(self._waiting))
+                booked = account.totals[name]
+                rises[name] = np.maximum(totals - booked[users], 0.0)
                 # A total that fell was reset, and nobody can say by how much: count on from it.
-                rises[name] = np.maximum(totals - account.totals[name][users], 0.0)
-                account.totals[name][users] = totals
+                booked[users] = np.maximum(totals, booked[users]) if late else totals
         if rises:
             self._move(users, rises, cycles_per_bit[users], output_ratio[users])
 
+        if late:
+            return Entry(users, rises, False)
+        account.time_s = message.time_s
         new_data = False
         if report.waiting_bits is not None:
             waiting = np.array(report.waiting_bits, dtype=np.float64)[rows]

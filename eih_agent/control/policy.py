@@ -15,6 +15,7 @@ from eih_agent.control.situation import Shares, Situation
 from eih_agent.estimation.ratio import Mask
 from eih_agent.planning.optimum import compute_order, orchestrate
 from eih_agent.planning.problem import Floats
+from eih_agent.planning.uplink import usable_hz
 
 _PROBING_SHARE = 0.01  # of the bandwidth, for all parked users together
 _LIFELINE_SHARE = 0.01  # of the bandwidth, split evenly so that nobody starves
@@ -27,7 +28,7 @@ def decide(situation: Situation) -> Shares:
     capacity = situation.capacity
     if adaptive and capacity.subchannel_hz:
         # Taking turns makes the whole subchannels as good as one band.
-        whole_hz = capacity.bandwidth_hz // capacity.subchannel_hz * capacity.subchannel_hz
+        whole_hz = usable_hz(capacity.bandwidth_hz, capacity.subchannel_hz)
         capacity = replace(capacity, bandwidth_hz=whole_hz, subchannel_hz=None)
     plan = orchestrate(capacity, situation.demand, prefer=situation.control.prefer)
     shares = Shares(

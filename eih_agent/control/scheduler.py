@@ -14,7 +14,9 @@ from eih_agent.control.parking import REASONS
 from eih_agent.control.policy import decide
 from eih_agent.control.situation import Shares, Situation
 from eih_agent.control.turns import Turns
+from eih_agent.planning.access import access_bps
 from eih_agent.planning.problem import Floats
+from eih_agent.planning.uplink import usable_hz
 from eih_agent.settings.model import Scenario
 from firmware_bridge.protocol import Schedule
 from firmware_bridge.protocol.limits import MAX_AMOUNT
@@ -93,7 +95,7 @@ class Scheduler:
             caps = beliefs.settings.max_bandwidth_hz
             bandwidth_hz = step_hz * self._turns.grant(
                 bandwidth_hz / step_hz,
-                int(capacity.bandwidth_hz // step_hz),
+                round(usable_hz(capacity.bandwidth_hz, step_hz) / step_hz),
                 None if caps is None else caps / step_hz,
                 elapsed_s / self._scenario.control.tick_s,
             )
@@ -172,9 +174,14 @@ class Scheduler:
 
     def _access_bps(self, situation: Situation, bandwidth_hz: Floats) -> Floats:
         demand = situation.demand
+        mean = demand.spectral_efficiency
+        if demand.snr_bandwidth_hz is not None:
+            rates, plain = access_bps(demand, bandwidth_hz), bandwidth_hz * mean
+            np.divide(rates, plain, out=self._beliefs.widening, where=plain > 1e-9)
+        else:
+            self._beliefs.widening[:] = 1.0
         adaptive = self._scenario.control.policy == "adaptive"
-        efficiency = situation.forecast if adaptive else demand.spectral_efficiency
-        return bandwidth_hz * efficiency
+        return bandwidth_hz * self._beliefs.widening * (situation.forecast if adaptive else mean)
 
 
 def _within(shares: Floats, capacity: float) -> Floats:

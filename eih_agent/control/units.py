@@ -23,9 +23,22 @@ class UnitState:
     lost: bool = False
     newest_time_s: float = -math.inf  # on the unit's clock
     clock_offset_s: float = math.inf
+    behind_since_s: float = math.inf
     applied_epoch: int = 0
     applied_sequence: int = 0
     error: str | None = None
+    fallback: bool = False
+
+    def follow_clock(self, time_s: float, now: float) -> None:
+        """The quickest message so far gives the offset between the two clocks."""
+        offset_s = now - time_s
+        if time_s >= self.newest_time_s:
+            self.newest_time_s, self.behind_since_s = time_s, math.inf
+            self.clock_offset_s = min(offset_s, max(self.clock_offset_s, offset_s - _LONGEST_LAG_S))
+        elif now - self.behind_since_s > _LONGEST_LAG_S:  # not a late message: the clock went back
+            self.newest_time_s, self.clock_offset_s = time_s, offset_s
+        else:
+            self.behind_since_s = min(self.behind_since_s, now)
 
 
 class Units:
@@ -47,22 +60,16 @@ class Units:
             unit = self.by_name[message.unit] = UnitState(message.boot, unit.roles)
         unit.heard_s, unit.lost = now, False
 
-        # The quickest message so far gives the offset between the two clocks.
-        offset_s = now - message.time_s
-        if offset_s < unit.clock_offset_s:
-            unit.clock_offset_s = offset_s
-        if message.time_s > unit.newest_time_s:
-            unit.newest_time_s = message.time_s
-            if offset_s - _LONGEST_LAG_S > unit.clock_offset_s:
-                unit.clock_offset_s = offset_s - _LONGEST_LAG_S
+        unit.follow_clock(message.time_s, now)
         return unit, joined
 
     def answered(self, name: str, answer: Hello | Ack) -> None:
         unit = self.by_name[name]
         if isinstance(answer, Hello):
-            unit.roles = sorted(set(answer.roles))
+            unit.roles, unit.fallback = sorted(set(answer.roles)), bool(answer.fallback)
         else:
             unit.error = answer.error
+            unit.fallback &= answer.error is not None
         if isinstance(answer, Hello) or answer.error is None:
             unit.applied_epoch, unit.applied_sequence = answer.epoch, answer.sequence
         # A unit acks only schedules, so one that does is owed them, though its hello be missed.

@@ -23,6 +23,7 @@ class Grant(NamedTuple):
     floors: Floats
     caps: Floats
     lend: Indices
+    unpaused: Indices
     eta: Floats
 
 
@@ -86,7 +87,9 @@ def _access(hub: Machinery, world: World, waiting: Floats, step_s: float) -> tup
         waiting, efficiency * step_s, out=floors * (waiting > 0), where=efficiency > 1e-200
     )
     hertz = np.minimum(floors, wanted)
-    hertz += _lent(np.minimum(wanted, grant.caps) - hertz, grant, hub.bandwidth_hz - hertz.sum())
+    hertz += _lent(
+        np.minimum(wanted, grant.caps) - hertz, grant.lend, hub.bandwidth_hz - hertz.sum()
+    )
     if hub.snr_bandwidth_hz is None:
         return np.minimum(waiting, hertz * efficiency * step_s), hertz * step_s
     possible = hertz * _efficiency(hub, world, hertz) * step_s
@@ -122,11 +125,11 @@ def _pipe(
 
     cycles = computed * cost
     wanted = np.minimum((raw - computed - sent_raw) * cost, cpu.caps * step_s - cycles)
-    computed += _lent(wanted, cpu, world.compute_cps * step_s - cycles.sum()) / cost
+    computed += _lent(wanted, cpu.lend, world.compute_cps * step_s - cycles.sum()) / cost
     output = ratio * computed
     idle_bits = link_bits - (sent_output + sent_raw).sum()
-    lent = _lent(backlog.output_bits + output - sent_output, link, idle_bits)
-    sent_raw += _lent(raw - computed - sent_raw, link, idle_bits - lent.sum())
+    lent = _lent(backlog.output_bits + output - sent_output, link.unpaused, idle_bits)
+    sent_raw += _lent(raw - computed - sent_raw, link.lend, idle_bits - lent.sum())
     return (
         computed,
         computed * world.cycles_per_bit,
@@ -142,9 +145,9 @@ def _fitted(floors: Floats, capacity: float) -> Floats:
     return floors * (capacity / total) if total > capacity else floors
 
 
-def _lent(wanted: Floats, grant: Grant, idle: float) -> Floats:
+def _lent(wanted: Floats, order: Indices, idle: float) -> Floats:
     lent = np.zeros(len(wanted))
-    if idle > 0 and len(grant.lend):
-        queue = wanted[grant.lend].clip(0.0, idle)
-        lent[grant.lend] = np.minimum(queue, np.maximum(idle - (queue.cumsum() - queue), 0.0))
+    if idle > 0 and len(order):
+        queue = wanted[order].clip(0.0, idle)
+        lent[order] = np.minimum(queue, np.maximum(idle - (queue.cumsum() - queue), 0.0))
     return lent

@@ -12,6 +12,7 @@ from eih_agent.control.ledger import Backlog
 from eih_agent.estimation.efficiency import SNR_RANGE_DB
 from eih_agent.planning.optimum import orchestrate
 from eih_agent.planning.problem import Floats
+from eih_agent.planning.uplink import usable_hz
 from eih_agent.settings.model import Scenario
 from eih_agent.simulation.audit import check_conservation, check_schedule, check_step
 from eih_agent.simulation.flows import Flows, Grant, Machinery, flows
@@ -43,11 +44,11 @@ class Hardware:
         self._index = {user: number for number, user in enumerate(self.ids)}
         self._paused = np.array([user.paused for user in scenario.users], dtype=bool)
         count, hub = len(self.ids), scenario.hub
-        nothing = Grant(np.zeros(count), np.zeros(count), np.zeros(0, np.intp), np.zeros(count))
+        zeros, nobody = np.zeros(count), np.zeros(0, np.intp)
         step_hz = hub.subchannel_hz
         self._machinery = Machinery(
-            grants=dict.fromkeys(ROLES, nothing),
-            bandwidth_hz=hub.bandwidth_hz // step_hz * step_hz if step_hz else hub.bandwidth_hz,
+            grants=dict.fromkeys(ROLES, Grant(zeros, zeros, nobody, nobody, zeros)),
+            bandwidth_hz=usable_hz(hub.bandwidth_hz, step_hz) if step_hz else hub.bandwidth_hz,
             storage_bits=hub.storage_bits,
             reserve_bps=hub.backhaul_reserve_bps,
             snr_bandwidth_hz=scenario.demand.snr_bandwidth_hz,
@@ -98,10 +99,12 @@ class Hardware:
             return column[:-1]
 
         order = where[list(lend or ())]
+        served = np.delete(where, list(schedule.paused))
         self._machinery.grants[role] = Grant(
             spread(floors, 0.0),
             spread(caps, math.inf),
             order[order >= 0],
+            served[served >= 0],
             spread(schedule.eta, 0.0),
         )
 
