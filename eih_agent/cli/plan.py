@@ -2,6 +2,9 @@
 
 import argparse
 import math
+from itertools import zip_longest
+
+import numpy as np
 
 from eih_agent.cli.output import print_json, si, table
 from eih_agent.planning.optimum import PREFERENCES, orchestrate
@@ -31,12 +34,18 @@ def run(args: argparse.Namespace) -> None:
     scenario = load_scenario(args.file)
     capacity, demand = scenario.capacity, scenario.demand
     plan = orchestrate(capacity, demand, prefer=args.prefer or scenario.control.prefer)
+    finish_s = plan.finish_s
+    if finish_s is None:
+        finish_s = np.where(demand.data_bits > 0, plan.latency_s, 0.0)
     if args.json:
+        columns = {name: getattr(plan, name).tolist() for name in _COLUMNS}
+        columns["finish_s"] = finish_s.tolist()
         users = [
-            {"id": name, **{column: float(getattr(plan, column)[index]) for column in _COLUMNS}}
-            for index, name in enumerate(demand.ids)
+            {"id": user, **{name: values[index] for name, values in columns.items()}}
+            for index, user in enumerate(demand.ids)
         ]
-        print_json({"latency_s": plan.latency_s, "bottleneck": plan.bottleneck, "users": users})
+        summary = {key: getattr(plan, key) for key in ("latency_s", "bottleneck", "takes_turns")}
+        print_json({**summary, "users": users})
         return
     latency = f"{plan.latency_s:.6g} s" if math.isfinite(plan.latency_s) else "never finishes"
     print(f"Latency:    {latency}")
@@ -44,6 +53,10 @@ def run(args: argparse.Namespace) -> None:
     print(f"Bottleneck: {plan.bottleneck}" + (f" ({meaning})" if meaning else ""))
     if demand.ids:
         print(f"\n{_shares_table(capacity, demand, plan)}")
+    if plan.finish_s is not None:
+        print("\nThese are the first shares. Lower priorities take over what higher ones release.")
+    if plan.takes_turns:
+        print("\nUsers outnumber the subchannels and take turns; bandwidths are means over time.")
 
 
 def _shares_table(capacity: Capacity, demand: Demand, plan: Plan) -> str:
@@ -57,4 +70,12 @@ def _shares_table(capacity: Capacity, demand: Demand, plan: Plan) -> str:
     ]
     rows.append(row("(used)", shares[0].sum(), shares[1].sum(), shares[2].sum()))
     rows.append(row("(hub)", capacity.bandwidth_hz, capacity.backhaul_bps, capacity.compute_cps))
-    return table(["user", "bandwidth", "backhaul", "compute", "computed"], rows)
+    header = ["user", "bandwidth", "backhaul", "compute", "computed"]
+    if plan.finish_s is not None and demand.priority is not None:
+        header += ["priority", "finishes"]
+        tiers = [
+            [f"{priority:.0f}", f"{end_s:.6g} s" if math.isfinite(end_s) else "never"]
+            for priority, end_s in zip(demand.priority, plan.finish_s, strict=True)
+        ]
+        rows = [cells + tier for cells, tier in zip_longest(rows, tiers, fillvalue=["", ""])]
+    return table(header, rows)

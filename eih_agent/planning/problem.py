@@ -43,6 +43,8 @@ class Capacity:
             self._keep_float("subchannel_hz", LARGEST)
             if not self.subchannel_hz:
                 raise InputError("subchannel_hz must be above 0, or None for no subchannels")
+            # Finer ones would make no difference, and could not be counted.
+            object.__setattr__(self, "subchannel_hz", max(self.subchannel_hz, 1 / LARGEST))
 
     def _keep_float(self, name: str, most: float) -> None:
         value = getattr(self, name)

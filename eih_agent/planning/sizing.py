@@ -12,6 +12,7 @@ from functools import cache
 from eih_agent.planning.optimum import orchestrate
 from eih_agent.planning.problem import LARGEST, Capacity, Demand
 from eih_agent.planning.search import least_passing
+from eih_agent.planning.shares import duration_s
 from eih_agent.planning.tiers import split_tiers
 from eih_agent.planning.tradeoff import START, TradeOff
 from eih_agent.planning.uplink import uplink, usable_hz
@@ -77,6 +78,18 @@ def limit(capacity: Capacity, demand: Demand, prefer: str) -> tuple[float, float
     return latency_s, max(all_computed_cps, needed_cps)
 
 
+def floors_s(capacity: Capacity, demand: Demand) -> dict[str, float]:
+    """The latency that each limit imposes by itself, however fast the processor."""
+    curve = TradeOff(demand)
+    _, fewest_bits = curve.totals(curve.spending(math.inf))
+    return {
+        "bandwidth_hz": _access_s(capacity, demand, 0.0),
+        "user_links": _access_s(replace(capacity, bandwidth_hz=LARGEST), demand, 0.0),
+        "backhaul_bps": duration_s(fewest_bits, capacity.backhaul_bps),
+        "max_compute_cps": curve.time_s(LARGEST, capacity.backhaul_bps),
+    }
+
+
 def _bandwidth_hz(capacity: Capacity, demand: Demand, deadline_s: float) -> float:
     pipe_s = TradeOff(demand).time_s(capacity.compute_cps, capacity.backhaul_bps)
     link = uplink(demand, LARGEST, capacity.subchannel_hz)
@@ -101,7 +114,9 @@ def _compute_cps(capacity: Capacity, demand: Demand, deadline_s: float) -> float
     if not meets(max(pipe_s, _access_s(capacity, demand, deadline_s)), deadline_s):
         return math.inf
     curve = curve.within(max(pipe_s, deadline_s))
-    cycles, _ = curve.totals(curve.shrinking_to(capacity.backhaul_bps * deadline_s))
+    cycles, bits = curve.totals(curve.spending(curve.cycles.item(0)))
+    if not meets(duration_s(bits, capacity.backhaul_bps), deadline_s):
+        cycles, _ = curve.totals(curve.shrinking_to(capacity.backhaul_bps * deadline_s))
     return cycles / deadline_s
 
 
@@ -112,9 +127,9 @@ _CLOSED_FORMS: dict[str, Callable[[Capacity, Demand, float], float]] = {
 }
 
 
-def _access_s(capacity: Capacity, demand: Demand, deadline_s: float) -> float:
+def _access_s(capacity: Capacity, demand: Demand, enough_s: float) -> float:
     band_hz = usable_hz(capacity.bandwidth_hz, capacity.subchannel_hz)
-    return uplink(demand, band_hz, capacity.subchannel_hz).time_s(deadline_s)
+    return uplink(demand, band_hz, capacity.subchannel_hz).time_s(enough_s)
 
 
 def _least_for_tiers(
