@@ -1,0 +1,1 @@
+"""Drivers: units that apply schedules to Linux and to a radio's microcontroller."""
