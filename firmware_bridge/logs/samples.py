@@ -59,18 +59,27 @@ def open_samples(
 
 
 class Samples:
-    """One pass over a log, in constant memory per user. `small` is as for `Numbers`.
+    """One pass over a log, in constant memory per user.
+
+    `small` is as for `Numbers`, and `live` as for `Table`.
 
     A row that gives no sample is counted in `skipped`, by reason. Titles, comments, repeated
     headers and footers are not rows, and are counted in `ignored_lines`.
     """
 
     def __init__(
-        self, lines: Lines, value: Column, time: Column, user: Column, *, small: bool
+        self,
+        lines: Lines,
+        value: Column,
+        time: Column,
+        user: Column,
+        *,
+        small: bool,
+        live: bool = False,
     ) -> None:
         self.skipped: dict[str, Tally] = {}
         self._lines, self._columns = lines, (value, time, user)
-        self._table = table = Table(lines, self._columns)
+        self._table = table = Table(lines, self._columns, live)
         self._users: dict[str, str] = {}
         self._uneven: Tally | None = None
         self._place_columns(table.header)

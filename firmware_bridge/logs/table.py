@@ -12,6 +12,7 @@ from firmware_bridge.logs.cells import is_missing, is_number, quoted
 from firmware_bridge.logs.columns import Column, words
 
 HEAD_LINES = 500  # the header must lie within these
+LIVE_HEAD_LINES = 50
 
 _WITNESSES = 40  # the lines below a header that speak for or against it
 _MOST_LINES_IN_A_CELL = 20
@@ -30,12 +31,26 @@ class Row(NamedTuple):
     ended: bool  # False for a last line with no line end, which may have been cut short
 
 
-class Table:
-    """The table whose header best fits `columns`. The first of them is the one it must have."""
+class _Header(NamedTuple):
+    score: tuple[float, ...]
+    line: int
+    names: list[str]
+    separator: str
 
-    def __init__(self, lines: Iterable[str], columns: Sequence[Column]) -> None:
+
+class Table:
+    """The table whose header best fits `columns`. The first of them is the one it must have.
+
+    A `live` table never waits for a line beyond the row that it is about to give. So it settles
+    on a header at the first row that fits, and a quoted cell cannot hold a line break.
+    """
+
+    def __init__(self, lines: Iterable[str], columns: Sequence[Column], live: bool = False) -> None:
         self._lines = enumerate(lines, 1)
-        self._ahead = deque(islice(self._lines, HEAD_LINES))
+        self._live = live
+        self._ahead = deque(
+            _to_first_row(self._lines, columns) if live else islice(self._lines, HEAD_LINES)
+        )
         head = [(number, line) for number, line in self._ahead if line.strip()]
         if not head:
             raise LogError("the file is empty")
@@ -43,7 +58,14 @@ class Table:
             raise LogError("this is JSON, XML or HTML, not a table; export it as CSV")
         hint = _EXCEL_HINT.fullmatch(head[0][1])
         separators = (hint[1], *_SEPARATORS) if hint else _SEPARATORS
-        self.header_line, self.header, self.separator = _find_header(head, separators, columns)
+        best = _likeliest_header(head, separators, columns)
+        if best is None or not (best.score[0] or best.score[1]):
+            raise LogError(
+                f"no header with a column for the {columns[0].what}: line {head[0][0]} is "
+                f"{quoted(head[0][1].strip())}; a line of column names must stand above the rows, "
+                f"within the first {LIVE_HEAD_LINES if live else HEAD_LINES} lines"
+            )
+        _, self.header_line, self.header, self.separator = best
         self.ignored_lines = sum(number < self.header_line for number, _ in head)
         for _ in range(self.header_line):
             self._ahead.popleft()
@@ -67,7 +89,7 @@ class Table:
             if line.lstrip().startswith(("#", "//", "%")) and not self._is_row(line, cells):
                 self.ignored_lines += 1
                 continue
-            if line.count('"') % 2 and self.keeps_empty_cells:
+            if line.count('"') % 2 and self.keeps_empty_cells and not self._live:
                 cells = self._finish_quoted(line) or cells
             yield Row(number, cells, line.endswith("\n"))
 
@@ -125,11 +147,24 @@ def _holds_data(cells: list[str]) -> bool:
     return any(map(_DIGIT_FIRST.match, filter(None, cells)))
 
 
-def _find_header(
+def _to_first_row(
+    lines: Iterator[tuple[int, str]], columns: Sequence[Column]
+) -> Iterator[tuple[int, str]]:
+    """Lines, until one lines up under a header that has the wanted column."""
+    head = []
+    for number, line in islice(lines, LIVE_HEAD_LINES):
+        yield number, line
+        if line.strip():
+            head.append((number, line))
+            best = _likeliest_header(head, _SEPARATORS, columns)
+            if best and all(best.score[1:4]):
+                return
+
+
+def _likeliest_header(
     head: list[tuple[int, str]], separators: Sequence[str], columns: Sequence[Column]
-) -> tuple[int, list[str], str]:
-    """The line, names and separator of the likeliest header."""
-    best: tuple[tuple[float, ...], int, list[str], str] | None = None
+) -> _Header | None:
+    best: _Header | None = None
     for separator in separators:
         rows = [_split(line, separator) for _, line in head]
         data = [_holds_data(cells) and not cells[0].startswith("# ") for cells in rows]
@@ -149,15 +184,9 @@ def _find_header(
                 for at in _first_run(below, data)
             ]
             score = _score(names, witnesses, columns)
-            if best is None or score > best[0]:
-                best = score, number, names, separator
-    if best is None or not (best[0][0] or best[0][1]):
-        raise LogError(
-            f"no header with a column for the {columns[0].what}: line {head[0][0]} is "
-            f"{quoted(head[0][1].strip())}; a line of column names must stand above the rows, "
-            f"within the first {HEAD_LINES} lines"
-        )
-    return best[1:]
+            if best is None or score > best.score:
+                best = _Header(score, number, names, separator)
+    return best
 
 
 def _first_run(places: range, data: list[bool]) -> Iterator[int]:

@@ -3,13 +3,14 @@
 import codecs
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from firmware_bridge.logs import LogError
 
 MAX_LINE_CHARS = 1 << 17
 
 _SNIFFED_BYTES = 4096
+_PIECE_BYTES = 1 << 16
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -39,11 +40,25 @@ def decode(raw: bytes) -> str:
     return raw.decode(*_encoding(raw[:_SNIFFED_BYTES])).translate(_WINDOWS_1252)
 
 
-class Lines:
-    """The lines of a file or pipe, decoded as by `decode`, with every kind of line end as \\n."""
+def pieces(file: io.BufferedReader) -> Iterator[str]:
+    """The text of `Lines`, in pieces of bounded size as they arrive, ended or not."""
+    codec, errors = _encoding(file.peek()[:_SNIFFED_BYTES])
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(codec)(errors), True)
+    while raw := file.read1(_PIECE_BYTES):
+        yield _DEBRIS.sub("", decoder.decode(raw)).translate(_WINDOWS_1252)
 
-    def __init__(self, file: io.BufferedReader) -> None:
+
+class Lines:
+    """The lines of a file or pipe, decoded as by `decode`, with every kind of line end as \\n.
+
+    An overlong line is an error. Given `overlong`, it is a call to that and an empty line.
+    """
+
+    def __init__(
+        self, file: io.BufferedReader, overlong: Callable[[], object] | None = None
+    ) -> None:
         self._text = io.TextIOWrapper(file, *_encoding(file.peek()[:_SNIFFED_BYTES]))
+        self._overlong = overlong
         self.guessed = False  # whether some byte was taken as Windows-1252
 
     def __iter__(self) -> Iterator[str]:
@@ -52,9 +67,15 @@ class Lines:
                 line = _DEBRIS.sub("", line)
                 if _STRAY_BYTE.search(line):
                     line, self.guessed = line.translate(_WINDOWS_1252), True
-            if len(line) >= MAX_LINE_CHARS:
-                raise LogError(f"a line is longer than the limit of {MAX_LINE_CHARS:,} characters")
-            yield line
+            yield line if len(line) < MAX_LINE_CHARS else self._pass_over(line)
+
+    def _pass_over(self, part: str) -> str:
+        if self._overlong is None:
+            raise LogError(f"a line is longer than the limit of {MAX_LINE_CHARS:,} characters")
+        self._overlong()
+        while part and not part.endswith("\n"):
+            part = self._text.readline(MAX_LINE_CHARS)
+        return "\n"
 
 
 def _encoding(start: bytes) -> tuple[str, str]:
