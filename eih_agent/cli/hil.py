@@ -17,11 +17,14 @@ from eih_agent.settings.fields import ENDPOINT
 from eih_agent.settings.hil import DURATION
 from eih_agent.settings.load import load_scenario, parse_scenario
 from eih_agent.settings.model import Agent, Scenario
+from eih_agent.simulation.hil.bench import Bench, Wiring
 from eih_agent.simulation.hil.conformance import Conformance
 from eih_agent.simulation.hil.line import Line
+from eih_agent.simulation.hil.mixed import MixedHardware
 from eih_agent.simulation.hil.verdict import Finding, junit
 from firmware_bridge.keys import ClientKeys, KeyFileError
 from firmware_bridge.protocol.reports import ROLES
+from firmware_bridge.transport import default_endpoint, is_local
 
 _TEST_HUB = {"bandwidth_hz": 5e5, "backhaul_bps": 5e5, "compute_cps": 1e9}
 _TEST_USER = {"cycles_per_bit": 3000, "output_ratio": 0.05, "spectral_efficiency": 4}
@@ -45,7 +48,26 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     check.add_argument("--ack", type=checked(DURATION), metavar="S", help="instead of hil.ack_s")
 
-    for action in (check,):
+    summary = "fly a scenario in real time, with real units and scripted faults, to a verdict"
+    fly = actions.add_parser("run", help=summary, description=summary)
+    fly.set_defaults(action=_run)
+    add = fly.add_argument
+    add("file", metavar="FILE", help="a scenario")
+    add(
+        "--real",
+        type=_roles,
+        default=[],
+        action="extend",
+        metavar="ROLES",
+        help=f"which of {','.join(ROLES)} are real units (default: none)",
+    )
+    add("--agent", type=checked(ENDPOINT), metavar="ENDPOINT", help="an agent that runs already")
+    add("--agent-key", type=Path, metavar="FILE", help="that agent's public key, for CURVE")
+    add("--speed", type=SPEED, default=1.0, metavar="N", help="mission seconds per real second")
+    add("--log", type=Path, metavar="FILE", help="keep the logs of the bench's processes here")
+    add_mission_flags(fly)
+
+    for action in check, fly:
         add = action.add_argument
         add("--endpoint", type=checked(ENDPOINT), help="for real units, instead of agent.endpoint")
         add("--secret-key", type=Path, metavar="FILE", help="instead of agent.secret_key")
@@ -64,11 +86,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     for number in signal.SIGTERM, signal.SIGHUP:  # these too must stop the children
         signal.signal(number, signal.default_int_handler)
-    if args.junit:
+    for path in filter(None, (args.junit, getattr(args, "log", None))):
         try:
-            args.junit.write_bytes(b"")  # fails now, not after the run, and leaves no old verdict
+            path.open("a").close()  # fails now, and not after the run
         except OSError as error:
-            raise InputError(f"cannot write {args.junit}: {error.strerror}") from None
+            raise InputError(f"cannot write {path}: {error.strerror}") from None
     try:
         return int(args.action(args))
     except KeyFileError as error:
@@ -90,6 +112,38 @@ def _check(args: argparse.Namespace) -> int:
             _say(f"Waiting for a unit at {line.endpoint}")
         findings = Conformance(line, plan, args.ack or scenario.hil.ack_s, args.wait).findings()
     return _give_verdict(args, "eih.hil.check", findings, unit=line.unit)
+
+
+def _run(args: argparse.Namespace) -> int:
+    scenario = with_mission_flags(load_scenario(args.file), args)
+    door, keys = _door(scenario, args), None
+    if args.agent_key:
+        if not (args.agent and door.secret_key):
+            raise InputError("--agent-key goes with --agent, and needs --secret-key for the bench")
+        keys = ClientKeys.load(args.agent_key, door.secret_key)
+    if args.agent and not (keys or is_local(args.agent)):
+        raise InputError(f"{args.agent} is on another board; give --agent-key and --secret-key")
+    if args.real and args.agent and args.agent == (door.endpoint or default_endpoint()):
+        raise InputError(f"the agent has {args.agent}; give real units another with --endpoint")
+    hardware = MixedHardware(scenario)
+    wiring = Wiring(frozenset(args.real), door, args.agent, keys, args.wait, args.log)
+    view = ProgressView()
+    with Bench(hardware, args.speed, wiring, _say) as bench:
+        findings = bench.run(view)
+    view.close(hardware)
+    stages = {role: "modelled" if role in args.real else "emulated" for role in ROLES}
+    stages |= dict.fromkeys(hardware.measured, "measured")
+    if not args.json:
+        print("Stages:", ", ".join(f"{role} {how}" for role, how in stages.items()), end="\n\n")
+    times = {"predicted_s": hardware.predicted_s, "latency_s": hardware.latency_s}
+    return _give_verdict(args, "eih.hil.run", findings, stages=stages, **times)
+
+
+def _roles(text: str) -> list[str]:
+    roles = [role.strip() for role in text.split(",")]
+    if not set(roles) <= set(ROLES):
+        raise argparse.ArgumentTypeError(f"must be drawn from {','.join(ROLES)}, not {text!r}")
+    return roles
 
 
 def _door(scenario: Scenario, args: argparse.Namespace) -> Agent:

@@ -41,6 +41,7 @@ class Rig:
         self._agent = Agent(f"ipc://{self._folder}/agent")
         self._handlers: dict[transport.Socket, Callable[[], object]] = {}
         self._processes: dict[str, Process] = {}  # those that should be running, by role or "agent"
+        self._lifetimes: dict[str, ExitStack] = {}
         self._pipes: dict[str, transport.Socket] = {}
         self._scheduled: set[str] = set()
         self._started: float | None = None
@@ -148,8 +149,11 @@ class Rig:
         self._start(role, module, model, endpoint, self._speed, name, *roles)
 
     def _start(self, name: str, module: str, *args: object) -> None:
-        process = python_child(module, *args, log=self._log)
-        self._processes[name] = self._stack.enter_context(process)
+        if name not in self._lifetimes:
+            self._lifetimes[name] = self._stack.enter_context(ExitStack())
+        lifetime = self._lifetimes[name]
+        lifetime.close()  # sees off any earlier process of this name
+        self._processes[name] = lifetime.enter_context(python_child(module, *args, log=self._log))
 
 
 def fly(hardware: Hardware, speed: float, watch: Callable[[Hardware], object]) -> None:
