@@ -5,8 +5,8 @@ from pathlib import Path
 
 from eih_agent.cli.arguments import SPEED, checked
 from eih_agent.daemon.agent import Agent
+from eih_agent.daemon.log import spooled_logging
 from eih_agent.settings.fields import ENDPOINT
-from firmware_bridge.process import configure_logging
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -20,5 +20,5 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    configure_logging()
-    Agent(args.config, args.endpoint, args.speed).run()
+    with spooled_logging():
+        Agent(args.config, args.endpoint, args.speed).run()

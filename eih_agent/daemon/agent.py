@@ -1,25 +1,43 @@
 """The daemon: one process, and one poll loop around the controller."""
 
 import math
+import os
 import signal
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 import structlog
 import zmq
 
-from eih_agent.control.controller import Controller
+from eih_agent.daemon.access import Holder, read_holders
+from eih_agent.daemon.desk import Desk
+from eih_agent.daemon.disk import Disk
+from eih_agent.daemon.ground_link import GroundLink, open_ground_socket
+from eih_agent.daemon.keeper import Keeper
+from eih_agent.daemon.store import Store
 from eih_agent.daemon.unit_link import UnitLink
+from eih_agent.daemon.worker import Worker
 from eih_agent.errors import InputError
 from eih_agent.settings.load import load_scenario
+from eih_agent.settings.model import Scenario
 from firmware_bridge import transport
 from firmware_bridge.keys import Gatekeeper, read_key_folder, read_secret_key
 from firmware_bridge.process import catching
 from firmware_bridge.throttle import ThrottledLog
 
 _TROUBLE = {"unit_lost", "unit_failed", "user_parked", "satellite_down", "planner_failed"}
+_DISK_PATIENCE_S = 0.5  # at the start and at the stop, the only times that the disk is waited for
+
+
+class _Reading(NamedTuple):
+    """What a reload found on the disk."""
+
+    file: Scenario | Exception
+    holders: tuple[dict[bytes, Holder], list[str]]
+    unit_keys: dict[bytes, str] | None
 
 
 class Agent:
@@ -27,76 +45,146 @@ class Agent:
 
     def __init__(self, path: Path, endpoint: str | None = None, speed: float = 1.0) -> None:
         self._path = path
-        scenario = load_scenario(path)
-        self._endpoint = endpoint or scenario.agent.endpoint or transport.default_endpoint()
-        self._speed = speed
-        self._started = time.monotonic()
+        file = load_scenario(path)
+        self._endpoint = endpoint or file.agent.endpoint or transport.default_endpoint()
         self._log = structlog.get_logger()
         self._throttled = ThrottledLog(self._log)
-        self._controller = Controller(scenario, self._now())
+        self._disk = Disk(_store(path, file))
+        self._keeper = Keeper(file, self._disk, speed)
+        self._mission = self._keeper.mission
+        self._controller = self._mission.controller
+        self._unit_keys: dict[bytes, str] = {}
+        self._reader = Worker()  # of its own, so that one stuck file does not block the other
+        self._reloads = 0
         self._stopping = False
 
     def run(self) -> None:
-        """Serve until SIGTERM or SIGINT. SIGHUP reads the settings again."""
+        """Serve until SIGTERM or SIGINT. SIGHUP reads the settings and the keys again."""
         with ExitStack() as stack:
             signals = stack.enter_context(catching(signal.SIGTERM, signal.SIGINT, signal.SIGHUP))
             context: transport.Context = zmq.Context()
             stack.callback(context.destroy, 0)
             gatekeeper = Gatekeeper(context)
             socket = self._open_units(context, gatekeeper, stack)
-            units = UnitLink(socket, self._controller, self._now, self._throttled)
+            units = UnitLink(socket, self._controller, self._mission.now, self._throttled)
             handlers: dict[object, Callable[[], object]] = {
                 signals.fileno(): lambda: self._on_signals(signals.take()),
                 gatekeeper.socket: lambda: self._admit(gatekeeper),
                 socket: units.drain,
+                self._disk.worker.fileno(): self._disk.worker.collect,
+                self._reader.fileno(): self._reader.collect,
+                **self._open_ground(context, gatekeeper, stack),
             }
-            poller = zmq.Poller()
-            for source in handlers:
-                poller.register(source, zmq.POLLIN)
+            self._keeper.tend()  # saves the new epoch before any schedule bears it
+            self._disk.worker.finish(_DISK_PATIENCE_S)
 
-            users = len(self._controller.scenario.users)
-            self._log.info("ready", endpoint=socket.get_string(zmq.LAST_ENDPOINT), users=users)
-            while not self._stopping:
-                self._controller.step(self._now())
-                units.send_schedule()
-                self._log_events()
-                wait_s = (self._controller.due_s - self._now()) / self._speed
-                for source, _ in poller.poll(max(0, math.ceil(wait_s * 1000))):
-                    handlers[source]()
+            self._log.info(
+                "ready",
+                endpoint=socket.get_string(zmq.LAST_ENDPOINT),
+                ground=self._keeper.file.ground and self._keeper.file.ground.endpoint,
+                users=len(self._controller.scenario.users),
+                revision=self._keeper.journal.revision,
+            )
+            self._loop(units, handlers)
+            self._keeper.checkpoint()
+            if not self._disk.worker.finish(_DISK_PATIENCE_S):
+                self._log.warning("save_failed", reason="the disk was too slow for a checkpoint")
         self._log.info("stopped")
 
-    def _now(self) -> float:
-        return (time.monotonic() - self._started) * self._speed
+    def _loop(self, units: UnitLink, handlers: dict[object, Callable[[], object]]) -> None:
+        keeper, mission, controller = self._keeper, self._mission, self._controller
+        poller = zmq.Poller()
+        for source in handlers:
+            poller.register(source, zmq.POLLIN)
+        while not self._stopping:
+            if time.monotonic() >= keeper.due_at:
+                keeper.tend()
+            controller.step(mission.now())
+            units.send_schedule()
+            self._log_events()
+            step_in_s = (controller.due_s - mission.now()) / mission.speed
+            wait_s = min(step_in_s, keeper.due_at - time.monotonic())
+            for source, _ in poller.poll(max(0, math.ceil(wait_s * 1000))):
+                handlers[source]()
 
     def _open_units(
         self, context: transport.Context, gatekeeper: Gatekeeper, stack: ExitStack
     ) -> transport.Socket:
-        settings = self._controller.scenario.agent
+        settings = self._keeper.file.agent
         socket = transport.open_socket(context, zmq.ROUTER)
         if settings.unit_keys is not None:
             if settings.secret_key is None:
                 raise InputError(f"{self._path}: agent.unit_keys needs agent.secret_key too")
-            allowed = read_key_folder(settings.unit_keys)
-            gatekeeper.guard(socket, "units", read_secret_key(settings.secret_key), allowed)
+            self._unit_keys |= read_key_folder(settings.unit_keys)
+            gatekeeper.guard(socket, "units", read_secret_key(settings.secret_key), self._unit_keys)
         stack.enter_context(transport.listening(socket, self._endpoint))
         return socket
+
+    def _open_ground(
+        self, context: transport.Context, gatekeeper: Gatekeeper, stack: ExitStack
+    ) -> dict[object, Callable[[], object]]:
+        keeper = self._keeper
+        if (settings := keeper.file.ground) is None:
+            return {}
+        keeper.take_keys(*read_holders(settings))
+        socket = open_ground_socket(context)
+        gatekeeper.guard(socket, "ground", read_secret_key(settings.secret_key), keeper.admitted)
+        stack.enter_context(transport.listening(socket, settings.endpoint))
+        desk = Desk(keeper)
+        link = GroundLink(socket, keeper.admitted, desk.serve, desk.counts, self._throttled)
+        return {socket: link.drain}
 
     def _admit(self, gatekeeper: Gatekeeper) -> None:
         if (key := gatekeeper.answer()) is not None:
             self._throttled.warning("key_refused", key=key.decode())
 
     def _on_signals(self, numbers: set[int]) -> None:
-        self._stopping = bool(numbers - {signal.SIGHUP})
-        if signal.SIGHUP in numbers and not self._stopping:
-            try:
-                self._controller.configure(load_scenario(self._path), self._now())
-            except InputError as error:
-                self._log.error("reload_refused", reason=str(error))
-            else:
-                self._log.info("reloaded", users=len(self._controller.scenario.users))
+        self._stopping |= bool(numbers - {signal.SIGHUP})
+        # One reading that has not begun yet serves any number of signals.
+        if signal.SIGHUP in numbers and self._reloads < 2:
+            self._reloads += 1
+            self._reader.submit(self._read_files, self._reload)
+
+    def _read_files(self) -> _Reading:
+        """In the reader's thread. A deleted key is revoked even if the settings are wrong."""
+        try:
+            file = load_scenario(self._path)
+            folder = file.agent.unit_keys
+            unit_keys = read_key_folder(folder) if folder else None
+            return _Reading(file, read_holders(file.ground), unit_keys)
+        except (InputError, OSError) as error:
+            return _Reading(error, read_holders(self._keeper.file.ground), None)
+
+    def _reload(self, reading: _Reading | Exception) -> None:
+        self._reloads -= 1
+        if isinstance(reading, Exception):
+            self._keeper.refuse_file(reading)
+            return
+        self._keeper.take_keys(*reading.holders)
+        if reading.unit_keys is not None:
+            self._unit_keys.clear()
+            self._unit_keys |= reading.unit_keys
+        if isinstance(reading.file, Exception):
+            self._keeper.refuse_file(reading.file)
+            return
+        if _fixed_at_start(reading.file) != _fixed_at_start(self._keeper.file):
+            self._log.warning("restart_needed", reason="[agent], or ground's endpoint or key")
+        self._keeper.take_file(reading.file)
 
     def _log_events(self) -> None:
         events = self._controller.events
         while events:
             _, name, details = events.popleft()
             (self._log.warning if name in _TROUBLE else self._log.info)(name, **details)
+
+
+def _fixed_at_start(file: Scenario) -> object:
+    return file.agent, file.ground and (file.ground.endpoint, file.ground.secret_key)
+
+
+def _store(path: Path, file: Scenario) -> Store | None:
+    if folder := file.agent.state_dir or os.environ.get("STATE_DIRECTORY", "").partition(":")[0]:
+        return Store(Path(folder))
+    if file.ground:
+        raise InputError(f"{path}: [ground] needs agent.state_dir, where its changes are saved")
+    return None

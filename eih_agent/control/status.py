@@ -1,0 +1,123 @@
+"""The controller's state in plain values. Reading it changes nothing, so a replay stays exact."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from eih_agent.control.controller import Controller
+from eih_agent.control.parking import REASONS
+
+_SHARES = ("bandwidth_hz", "access_bps", "backhaul_bps", "compute_cps", "eta")
+
+
+def hub_status(controller: Controller, now: float) -> dict[str, Any]:
+    """Everything but the users' rows. What is not known is None."""
+    beliefs, scenario = controller.beliefs, controller.scenario
+    hub, drone = scenario.hub, beliefs.drone
+    backlog = beliefs.ledger.backlog()
+    latitude_deg, longitude_deg = drone.fix_deg or (None, None)
+    return {
+        "time_s": now,
+        "epoch": controller.epoch,
+        "sequence": controller.sequence,
+        "policy": scenario.control.policy,
+        "latency_s": controller.scheduler.latency_s,
+        "bottleneck": controller.scheduler.bottleneck,
+        "planner_error": controller.planner_error,
+        "user_count": len(scenario.users),
+        "left_bits": float(np.sum(backlog)),
+        "stored_bits": float(backlog.raw_bits.sum() + backlog.output_bits.sum()),
+        "sent_bits": float(beliefs.ledger.sent_bits.sum()),
+        "hub": {
+            "bandwidth_hz": hub.bandwidth_hz,
+            "backhaul_bps": hub.backhaul_bps,
+            "compute_cps": hub.compute_cps,
+            "storage_bits": hub.storage_bits,
+        },
+        "satellite": {
+            "rate_bps": beliefs.satellite.rate_bps,
+            "reserve_bps": hub.backhaul_reserve_bps,
+            "down": beliefs.satellite.down,
+            "age_s": _age_s(beliefs.satellite.last_time_s, now),
+        },
+        "drone": {
+            "position_m": drone.position_m and list(drone.position_m),
+            "latitude_deg": latitude_deg,
+            "longitude_deg": longitude_deg,
+            "battery_fraction": drone.battery_fraction,
+            "endurance_s": None if drone.lands_s is None else max(0.0, drone.lands_s - now),
+            "age_s": _age_s(drone.last_time_s, now),
+        },
+        "units": [
+            {
+                "name": name,
+                "roles": list(unit.roles),
+                "health": "lost" if unit.lost else "failed" if unit.error else "ok",
+                "error": unit.error,
+                "age_s": _age_s(unit.heard_s, now),
+                "applied_epoch": unit.applied_epoch,
+                "applied_sequence": unit.applied_sequence,
+            }
+            for name, unit in sorted(controller.units.by_name.items())
+        ],
+        "counts": dict(controller.counts),
+        "unknown_users": list(controller.strangers),
+    }
+
+
+def user_columns(controller: Controller, now: float, chosen: Sequence[int]) -> dict[str, list[Any]]:
+    """One list for each fact, with an entry for each of the `chosen` users."""
+    beliefs = controller.beliefs
+    users = [controller.scenario.users[index] for index in chosen]
+    trackers = [beliefs.channels.trackers[index] for index in chosen]
+    backlog = beliefs.ledger.backlog()
+    arrays = {
+        "left_bits": np.sum(backlog, axis=0),
+        "waiting_bits": backlog.waiting_bits,
+        "stored_raw_bits": backlog.raw_bits,
+        "stored_output_bits": backlog.output_bits,
+        "received_bits": beliefs.ledger.received_bits,
+        "sent_bits": beliefs.ledger.sent_bits,
+        "cycles_per_bit": beliefs.cycles_per_bit.value,
+        "output_ratio": beliefs.output_ratio.value,
+        "radio_efficiency": beliefs.radio_efficiency.value,
+    }
+    rows = np.array(chosen, dtype=np.intp)
+    amounts = {name: array[rows].tolist() for name, array in arrays.items()}
+    parked = [REASONS[int(reason)] for reason in beliefs.parking.reason[rows]]
+    columns: dict[str, list[Any]] = {
+        "id": [user.id for user in users],
+        "state": [
+            "paused" if user.paused else "parked" if reason else "active" if left else "idle"
+            for user, reason, left in zip(users, parked, amounts["left_bits"], strict=True)
+        ],
+        "parked": parked,
+        "priority": [user.priority for user in users],
+        "pinned_eta": [user.eta for user in users],
+        **amounts,
+        "spectral_efficiency": [tracker.mean for tracker in trackers],
+        "uncertainty": [tracker.uncertainty(now) for tracker in trackers],
+        "age_s": [_age_s(tracker.last_time_s, now) for tracker in trackers],
+        "samples": [tracker.samples for tracker in trackers],
+    }
+    # While the planner fails, the schedule in force may be for other users than today's.
+    schedule = controller.schedule
+    place = {user: number for number, user in enumerate(schedule.users if schedule else ())}
+    for name in _SHARES:
+        shares = getattr(schedule, name, ())
+        columns[name] = [shares[place[user.id]] if user.id in place else 0.0 for user in users]
+    return columns
+
+
+def by_need(controller: Controller) -> list[int]:
+    """The users in the order in which an operator should see them: parked, then most left."""
+    beliefs = controller.beliefs
+    left_bits = np.sum(beliefs.ledger.backlog(), axis=0)
+    order: list[int] = np.lexsort((-left_bits, beliefs.parking.reason == 0)).tolist()
+    return order
+
+
+def _age_s(then_s: float, now: float) -> float | None:
+    return None if then_s == -math.inf else max(0.0, now - then_s)

@@ -1,0 +1,1 @@
+"""The ground station: its messages, its client and its screen."""

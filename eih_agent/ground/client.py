@@ -1,0 +1,199 @@
+"""The ground station's client, which `eih ctl` and `eih watch` use.
+
+    with Client.from_file("ground.toml") as hub:
+        hub.set({"hub.backhaul_bps": "1 Mbit/s"}, confirm_within_s=60)
+        hub.confirm()
+
+A wrong key or value raises InputError and a refusal Refusal; either way nothing has changed.
+OutcomeUnknown means that a change was sent and its answer never came.
+"""
+
+import os
+import time
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Self, TypedDict, Unpack
+
+from eih_agent.errors import InputError, Refusal
+from eih_agent.ground.connection import Connection, NoAnswer
+from eih_agent.ground.wire import MAX_PAGE_USERS, Message
+from eih_agent.settings.fields import Place, build
+from eih_agent.settings.ground import GROUND_TABLES, Station, StationFile
+from eih_agent.settings.load import parse_scenario, read_document, to_document
+from firmware_bridge.keys import ClientKeys, KeyFileError
+from firmware_bridge.protocol import ProtocolError
+
+__all__ = ["Client", "NoAnswer", "OutcomeUnknown"]
+
+_BUSY_PAUSE_S = 0.05
+
+
+class OutcomeUnknown(Refusal):
+    """Ask `Client.outcome(command_id)`, or repeat the change with this `command_id`."""
+
+    def __init__(self, reason: str, command_id: str) -> None:
+        super().__init__(f"the outcome of command {command_id} is unknown: {reason}")
+        self.command_id = command_id
+
+
+class Options(TypedDict, total=False):
+    """What every change takes."""
+
+    dry_run: bool
+    if_revision: int | None
+    confirm_within_s: float | None
+    ttl_s: float | None  # never longer than the client's time-out
+    command_id: str | None  # of an earlier try whose outcome is unknown
+
+
+def load_station(path: str | os.PathLike[str]) -> Station:
+    document = read_document(path)
+    if "hub" in document:
+        raise InputError(f"{path} holds a hub's settings; name the ground.toml of `eih init`")
+    file = build(StationFile, document, Place(str(path), Path(path).absolute().parent))
+    return file.station
+
+
+class Client:
+    """For one thread. A connection that is silent for `patience_s` is replaced."""
+
+    def __init__(
+        self, endpoint: str, keys: ClientKeys, timeout_s: float = 20.0, patience_s: float = 5.0
+    ) -> None:
+        self.timeout_s = timeout_s
+        self.connection = Connection(endpoint, keys, patience_s)
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str], timeout_s: float | None = None) -> Self:
+        station = load_station(path)
+        try:
+            keys = ClientKeys.load(station.hub_key, station.secret_key)
+        except KeyFileError as error:
+            raise InputError(f"{path}: {error}") from None
+        return cls(station.endpoint, keys, timeout_s or station.timeout_s)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.connection.close()
+
+    def status(self) -> Message:
+        """The whole status, with a row for every user."""
+        status = _with_rows(self._read("status", count=MAX_PAGE_USERS))
+        while len(status["users"]) < status["user_count"]:
+            page = self._read("status", first=len(status["users"]), count=MAX_PAGE_USERS)
+            if page["revision"] != status["revision"]:  # the users may have changed
+                return self.status()
+            status["users"] += _with_rows(page)["users"]
+        return status
+
+    def glance(self, count: int, first: int = 0) -> Message:
+        """A rounded status with the main columns of `count` users, in few bytes."""
+        request = {"type": "glance", "first": first, "count": min(count, MAX_PAGE_USERS)}
+        return _with_rows(_accepted(self._ask(request, self._give_up_at(), follows=True)))
+
+    def get(self, *keys: str) -> Message:
+        """The value of each dotted key or, with none, all the settings that the ground sees."""
+        values: Message = self._read("get", keys=keys)["values"]
+        return values
+
+    def revisions(self, count: int = 20) -> list[Message]:
+        """The newest entries of the audit log, oldest first."""
+        entries: list[Message] = self._read("revisions", count=count)["revisions"]
+        return entries
+
+    def keys(self) -> list[Message]:
+        keys: list[Message] = self._read("keys")["keys"]
+        return keys
+
+    def outcome(self, command_id: str) -> Message:
+        """Its `outcome` is "applied", "not_applied", "saving" or "forgotten"."""
+        return self._read("outcome", id=command_id)
+
+    def set(self, values: Mapping[str, object], **options: Unpack[Options]) -> Message:
+        """Change dotted keys, all or none. None puts a key back to its default."""
+        return self._change("set", dict(values), options)
+
+    def add(self, user: str, values: Mapping[str, object], **options: Unpack[Options]) -> Message:
+        return self._change("add", {**values, "id": user}, options)
+
+    def remove(self, users: Iterable[str], **options: Unpack[Options]) -> Message:
+        return self._change("remove", [users] if isinstance(users, str) else list(users), options)
+
+    def push(self, path: str | os.PathLike[str], **options: Unpack[Options]) -> Message:
+        """Replace the settings with a file's. `left_alone` lists the tables that were not sent."""
+        written = read_document(path)
+        document = to_document(parse_scenario(written, str(path)))
+        tables = {name: document[name] for name in GROUND_TABLES if name in document}
+        left_alone = [name for name in written if name not in GROUND_TABLES]
+        return self._change("push", tables, options) | {"left_alone": left_alone}
+
+    def revert(self, revision: int, **options: Unpack[Options]) -> Message:
+        """Make a new revision with the settings of an earlier one."""
+        return self._change("revert", revision, options)
+
+    def confirm(self, **options: Unpack[Options]) -> Message:
+        return self._change("confirm", None, options)
+
+    def revoke(self, name: str, **options: Unpack[Options]) -> Message:
+        """Shut a key out for good, by its name or its Z85 text."""
+        return self._change("revoke", name, options)
+
+    def _give_up_at(self) -> float:
+        return time.monotonic() + self.timeout_s
+
+    def _ask(self, request: Message, give_up_at: float, follows: bool = False) -> Message:
+        try:
+            return self.connection.ask(request, give_up_at, follows)
+        except ProtocolError as error:
+            raise InputError(str(error)) from None
+
+    def _read(self, kind: str, **fields: Any) -> Message:
+        return _accepted(self._ask({"type": kind, **fields}, self._give_up_at()))
+
+    def _change(self, kind: str, what: object, options: Options) -> Message:
+        if unknown := options.keys() - Options.__optional_keys__:
+            raise TypeError(f"unknown option {min(unknown)!r}")  # a misspelt dry_run must not fly
+        give_up_at = self._give_up_at()
+        try:
+            hello = _accepted(self._ask({"type": "hello"}, give_up_at))
+        except NoAnswer as error:
+            raise NoAnswer(f"nothing was sent: {error}") from None
+        command_id = options.get("command_id") or f"{hello['revision']}-{os.urandom(6).hex()}"
+        # A command dies no later than we give up, so the outcome that is then asked for is final.
+        dies_at = min(give_up_at, time.monotonic() + (options.get("ttl_s") or self.timeout_s))
+        request: Message = {"type": kind, "what": what, "id": command_id}
+        request |= {k: v for k, v in options.items() if k not in ("ttl_s", "command_id")}
+        answer, sends = hello, self.connection.sends
+        while True:
+            if "clock" in answer:  # from the hello, or from a hub that has restarted since
+                request |= {"clock": answer["clock"], "ttl_s": max(0.0, dies_at - time.monotonic())}
+            try:
+                answer = self._ask(request, give_up_at)
+            except Refusal as error:
+                if self.connection.sends == sends or options.get("dry_run"):
+                    raise
+                reason = answer["reason"] if answer.get("error") == "busy" else str(error)
+                raise OutcomeUnknown(reason, command_id) from None
+            code = answer.get("error")
+            if code == "forgotten" or (code == "revoked" and self.connection.sends > sends + 1):
+                raise OutcomeUnknown(answer["reason"], command_id)
+            if code not in ("busy", "restarted"):
+                return _accepted(answer)
+            time.sleep(_BUSY_PAUSE_S)
+
+
+def _accepted(answer: Message) -> Message:
+    if "error" in answer:
+        raise (InputError if answer["error"] == "invalid" else Refusal)(answer["reason"])
+    return answer
+
+
+def _with_rows(status: Message) -> Message:
+    columns = status["users"]
+    rows = zip(*columns.values(), strict=True)
+    return status | {"users": [dict(zip(columns, row, strict=True)) for row in rows]}
