@@ -16,7 +16,7 @@ _STATION = re.compile(r"\bStation\s+((?:[0-9a-f]{2}:){5}[0-9a-f]{2})\b", re.IGNO
 # Only a prefix may stand before a name: `last ack signal` and `signal avg` are other things.
 _FIELD = re.compile(
     r"(?:^|[]:|>0-9])\s*+(?P<name>signal|inactive time|rx packets|current time):"
-    r"\s*+(?P<number>-?[0-9]{1,20})\s*+(?:\[[^]]{0,80}\]\s*+)?(?:dBm|ms|\n)"
+    r"\s*+(?P<number>-?[0-9]{1,20})[^\S\n]*+(?:\[[^]]{0,80}\]\s*+)?(?:dBm|ms|\n)"
 )
 
 

@@ -11,10 +11,10 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
-from firmware_bridge.logs.text import pieces
+from firmware_bridge.logs.text import MAX_LINE_CHARS, pieces
 from firmware_bridge.sources.reading import TOO_LONG, Account
 
-MAX_RECORD_CHARS = 1 << 20
+MAX_OBJECT_CHARS = 1 << 20
 DAMAGED = "damaged JSON"
 
 # A brace at the very end may yet turn out to open an object.
@@ -58,11 +58,11 @@ def records(file: io.BufferedReader, account: Account) -> Iterator[dict[str, Any
             else:
                 if at > damage_end or start == 0 or text[start - 1] == "\n":
                     yield record
-        if len(text) - at > MAX_RECORD_CHARS:
+        if len(text) - at > (MAX_OBJECT_CHARS if boundary else MAX_LINE_CHARS):
             if not overlong:
                 account.skip(TOO_LONG)
-            # A sound object may have begun near the end.
-            at, overlong = len(text) - MAX_RECORD_CHARS // 8, True
+            # Within an object that never closes, a sound one may have begun near the end.
+            at, overlong = len(text) - (MAX_LINE_CHARS if boundary else 0), True
         text, damage_end = text[at:], damage_end - at
 
 

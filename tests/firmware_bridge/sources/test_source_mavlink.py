@@ -1,0 +1,137 @@
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from firmware_bridge.protocol import Platform
+from firmware_bridge.sources.mavlink import read_mavlink
+from tests.firmware_bridge.sources.feeding import Sender, read, read_so_far, tlog
+
+DRONE = Sender()
+HERE = Platform(latitude_deg=47.3977419, longitude_deg=-8.5455938, height_m=120.5)
+
+
+def here(sender):
+    return sender.position(47.3977419, -8.5455938, 120.5)
+
+
+def reports(*frames, **options):
+    readings, skipped = read(read_mavlink, b"".join(frames), **options)
+    return [report for _, report in readings], skipped
+
+
+@pytest.mark.parametrize("form", ["1", "2", "signed"])
+def test_position_and_charge_come_out_at_once(form):
+    drone = Sender(version=1 if form == "1" else 2)
+    if form == "signed":
+        drone.link.signing.secret_key, drone.link.signing.sign_outgoing = bytes(32), True
+    stream = drone.heartbeat() + here(drone) + drone.status(83)
+    readings = read_so_far(read_mavlink, stream, live=True)
+    assert [report for _, report in readings] == [HERE, Platform(battery_fraction=0.83)]
+
+
+def test_only_the_autopilot_is_believed():
+    station, other, camera = Sender(255, 190), Sender(2), Sender(1, 100)
+    stream = [
+        station.heartbeat(kind=6, autopilot=8) + station.position(1, 1),
+        camera.heartbeat(kind=30, autopilot=8),
+        DRONE.heartbeat() + other.heartbeat(),
+        other.position(2, 2) + camera.battery(5) + here(DRONE),
+    ]
+    assert reports(*stream) == (
+        [HERE],
+        {"before an autopilot's heartbeat": 1, "not the autopilot's": 2},
+    )
+    assert [report.latitude_deg for report in reports(*stream, system=2)[0]] == [2]
+
+
+def test_no_position_before_a_fix():
+    assert reports(
+        DRONE.heartbeat() + DRONE.position(0, 0),
+        DRONE.gps(1) + DRONE.position(3, 3),
+        DRONE.gps(3) + DRONE.position(0, 0) + DRONE.position(214.7483647, 214.7483647),
+        DRONE.gps(1) + here(DRONE),  # The autopilot carries on by dead reckoning.
+    ) == ([HERE], {"position before a fix": 3, "impossible position": 1})
+
+
+def test_unknown_charge_is_not_reported():
+    unknowns = DRONE.status(-1), DRONE.status(127), DRONE.battery(-1), DRONE.battery(-1, 2**31 - 1)
+    assert reports(DRONE.heartbeat(), *unknowns, DRONE.status(0)) == (
+        [Platform(battery_fraction=0.0)],
+        {"unknown battery charge": 4},
+    )
+
+
+def test_one_flight_battery_is_followed_until_it_falls_silent():
+    log = [
+        (0, DRONE.heartbeat()),
+        (0, DRONE.battery(10, 60, number=0, function=4)),  # the payload's
+        (1, DRONE.battery(80, 900, number=1)),
+        (2, DRONE.battery(30, 100, number=2)),
+        (3, DRONE.status(55)),
+        (20, DRONE.status(54)),
+    ]
+    assert reports(tlog(log))[0] == [
+        Platform(battery_fraction=0.8, endurance_s=900),
+        Platform(battery_fraction=0.54),
+    ]
+
+
+def flight(seconds, percent_at, start_s=0):
+    return [
+        (start_s + second, DRONE.status(round(percent_at(second)))) for second in range(seconds)
+    ]
+
+
+@settings(max_examples=10)
+@given(st.integers(400, 1800))
+def test_endurance_follows_a_steady_drain_and_not_the_wait_on_the_ground(full_s):
+    ground = [(0, DRONE.heartbeat(armed=False)), *flight(100, lambda _: 100)]
+    air = [(100, DRONE.heartbeat()), *flight(151, lambda s: 100 - 100 * s / full_s, 100)]
+    found, _ = reports(tlog(ground + air))
+    assert [report.endurance_s for report in found[:120]] == [None] * 120
+    assert found[-1].endurance_s == pytest.approx(full_s - 150, rel=0.05)
+
+
+def test_the_autopilots_own_endurance_beats_the_trend():
+    log = [(0, DRONE.heartbeat()), *flight(60, lambda s: 90 - s / 2)]
+    found, _ = reports(tlog([*log, (60, DRONE.battery(-1, 777)), (61, DRONE.status(59))]))
+    assert [report.endurance_s for report in found[-3:]] == [pytest.approx(121, abs=2), 777, None]
+
+
+def test_a_new_battery_starts_a_new_trend():
+    log = [(0, DRONE.heartbeat()), *flight(60, lambda s: 50 - s / 2)]
+    found, _ = reports(tlog(log + flight(41, lambda s: 100 - s / 4, 60)))
+    assert found[60].endurance_s is None
+    assert found[-1].endurance_s == pytest.approx(360, rel=0.05)
+
+
+def test_time_never_leaps_with_a_restart_or_a_clock_that_is_set():
+    raw = DRONE.heartbeat() + b"".join(DRONE.position(1, 1, boot_s=s) for s in (50, 52, 3, 4))
+    stamped = tlog(
+        [(0, DRONE.heartbeat()), *((s, here(DRONE)) for s in (0, 2, 1.7e9, 1.7e9 + 1))], 9
+    )
+    for stream in (raw, stamped):
+        assert [time_s for time_s, _ in read(read_mavlink, stream)[0]] == [0, 2, 2, 3]
+
+
+def test_a_damaged_length_does_not_swallow_the_frames_behind_it():
+    torn = bytearray(DRONE.status(50))
+    torn[1] = 250
+    assert reports(DRONE.heartbeat(), torn, here(DRONE), here(DRONE)[:-1]) == (
+        [HERE],
+        {"damaged frame": 2},
+    )
+
+
+@settings(max_examples=60)
+@given(
+    st.lists(st.tuples(st.binary(max_size=20), st.integers(0, 26), st.booleans()), max_size=8),
+    st.integers(1, 80),
+)
+def test_every_sound_frame_survives_noise_and_torn_frames(gaps, size):
+    stream = DRONE.heartbeat()
+    for number, (noise, kept, old) in enumerate(gaps, 1):
+        drone = Sender(version=2 - old)
+        stream += noise + drone.position(80, 80)[:kept] + drone.position(number, 5)
+    found, _ = reports(stream, size=size)
+    assert [report.latitude_deg for report in found] == list(range(1, len(gaps) + 1))
