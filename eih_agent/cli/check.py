@@ -4,20 +4,28 @@ import argparse
 import math
 import os
 from collections.abc import Iterator
+from pathlib import Path
 
 from eih_agent.cli.output import print_json, printable, si
+from eih_agent.daemon.access import read_holders
 from eih_agent.errors import InputError
+from eih_agent.ground.client import Client
 from eih_agent.planning.optimum import orchestrate
-from eih_agent.settings.load import load_scenario
+from eih_agent.settings.load import parse_scenario, read_document
 from eih_agent.settings.model import Scenario
+from firmware_bridge.keys import read_secret_key
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a scenario or hub configuration")
+    parser.add_argument("file", metavar="FILE", help="a scenario, hub.toml or ground.toml")
 
 
 def run(args: argparse.Namespace) -> None:
-    scenario = load_scenario(args.file)
+    document = read_document(args.file)
+    if "station" in document:
+        _check_station(args)
+        return
+    scenario = parse_scenario(document, args.file, Path(args.file).absolute().parent)
     for key, path in vars(scenario.traces).items():
         if path is not None and not os.access(path, os.R_OK):
             raise InputError(f"{args.file}: traces.{key}: cannot read {path}")
@@ -32,12 +40,38 @@ def run(args: argparse.Namespace) -> None:
         print(printable(f"warning: {warning}"))
 
 
+def _check_station(args: argparse.Namespace) -> None:
+    Client.from_file(args.file).close()
+    if args.json:
+        print_json({"valid": True, "warnings": []})
+    else:
+        print(printable(f"{args.file}: valid; a ground station"))
+
+
+def _ground_warnings(scenario: Scenario) -> Iterator[str]:
+    if (ground := scenario.ground) is None:
+        return
+    try:
+        read_secret_key(ground.secret_key)
+        if ground.secret_key.stat().st_mode & 0o007:
+            yield f"ground.secret_key: anyone on this machine can read {ground.secret_key}"
+    except OSError as error:
+        yield f"ground.secret_key: {error}"
+    holders, problems = read_holders(ground)
+    yield from (f"ground: {problem}" for problem in problems)
+    if all(holder.role != "operator" for holder in holders.values()):
+        yield "ground.operators has no usable key, so nobody can change the hub in flight"
+    if scenario.agent.state_dir is None:
+        yield "[ground] needs agent.state_dir, unless the service sets $STATE_DIRECTORY"
+
+
 def _warnings(scenario: Scenario) -> Iterator[str]:
     # Only a warning, since a hub's file is often checked on another machine.
     for key in ("secret_key", "unit_keys"):
         path = getattr(scenario.agent, key)
         if path is not None and not os.access(path, os.R_OK):
             yield f"agent.{key}: cannot read {path}"
+    yield from _ground_warnings(scenario)
     plan = orchestrate(scenario.capacity, scenario.demand)
     deadline_s = scenario.control.deadline_s
     if math.isinf(plan.latency_s):

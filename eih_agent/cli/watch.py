@@ -1,0 +1,99 @@
+"""`eih watch`: a live screen of a hub's status."""
+
+import argparse
+import os
+import select
+import sys
+import termios
+import tty
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rich.console import Console
+from rich.live import Live
+
+from eih_agent.cli.arguments import checked
+from eih_agent.cli.output import print_json
+from eih_agent.ground.client import Client
+from eih_agent.ground.feed import DEFAULT_RATE_BPS, Feed
+from eih_agent.ground.screen import draw, room_for_users
+from eih_agent.settings.fields import Quantity
+from firmware_bridge.process import catching
+
+_REDRAW_S = 0.25
+_PAGE_KEYS = {b"n": 1, b" ": 1, b"\x1b[6~": 1, b"p": -1, b"b": -1, b"\x1b[5~": -1}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-c", "--config", metavar="FILE", type=Path, required=True, help="the ground.toml"
+    )
+    parser.add_argument(
+        "--rate",
+        metavar="BPS",
+        type=checked(Quantity("bit/s", least=100)),
+        default=DEFAULT_RATE_BPS,
+        help=f"how much of the link to use; more refreshes sooner ({DEFAULT_RATE_BPS:g} bit/s)",
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    client = Client.from_file(args.config)
+    if args.json:
+        with client:
+            print_json(client.status())
+        return
+    console = Console(highlight=False)
+    feed = Feed(client, args.rate, room_for_users(console.height))
+    live = console.is_terminal and not console.is_dumb_terminal
+    try:
+        (_show if live else _print_changes)(console, feed)
+    finally:
+        feed.stop()
+
+
+def _show(console: Console, feed: Feed) -> None:
+    screen = Live(console=console, screen=True, auto_refresh=False)
+    with catching() as signals, _keyboard() as keyboard, screen:
+        while not signals.take():
+            page, feed.count = draw(feed.newest, feed.problem, *console.size)
+            screen.update(page, refresh=True)
+            pressed = select.select(keyboard, [], [], _REDRAW_S)[0]
+            key = os.read(pressed[0], 16) if pressed else None
+            if key in (b"q", b""):
+                return
+            if feed.newest:
+                first = feed.first + feed.count * _PAGE_KEYS.get(key or b"", 0)
+                total = feed.newest.status["user_count"]
+                first = max(0, min(first, total - feed.count))
+                if first != feed.first:
+                    feed.first = first
+                    feed.hurry()
+
+
+def _print_changes(console: Console, feed: Feed) -> None:
+    """For a pipe or a file: a page for each new status, and one when it turns old."""
+    shown: object = (None, None)
+    with catching() as signals:
+        while not select.select([signals], [], [], _REDRAW_S)[0]:
+            glance = feed.newest
+            if (state := (glance and (glance.asked_at, glance.is_old()), feed.problem)) != shown:
+                shown = state
+                page, feed.count = draw(glance, feed.problem, *console.size)
+                print(*filter(None, page.plain.split("\n")), sep="\n", end="\n\n", flush=True)
+
+
+@contextmanager
+def _keyboard() -> Iterator[list[int]]:
+    """Standard input, giving each key as it is pressed, or nothing if it is not a terminal."""
+    if sys.stdin is None or not sys.stdin.isatty():
+        yield []
+        return
+    descriptor = sys.stdin.fileno()
+    former = termios.tcgetattr(descriptor)
+    tty.setcbreak(descriptor)
+    try:
+        yield [descriptor]
+    finally:
+        termios.tcsetattr(descriptor, termios.TCSADRAIN, former)
