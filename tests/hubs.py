@@ -22,6 +22,17 @@ def worked(hub=None, users=None, extra=(), **tables):
     return parse_scenario(document)
 
 
+def mistaken_and_told(hub, factors):
+    """One world with radios at 60%, twice: with ρ and ζ set wrong by `factors`, and set right."""
+    events, wrong, told = [{"radio_efficiency": 0.6}], {}, {}
+    for user, factor in zip(worked().users, factors, strict=True):
+        real = {"cycles_per_bit": user.cycles_per_bit, "output_ratio": user.output_ratio}
+        events.append({"user": user.id, **real})
+        wrong[user.id] = {key: value * factor for key, value in real.items()}
+        told[user.id] = {"spectral_efficiency": 0.6 * user.spectral_efficiency}
+    return worked(hub, wrong, event=events), worked(hub, told)
+
+
 class Bench:
     """A controller with a clock, which steps after every message as the daemon does."""
 

@@ -14,10 +14,11 @@ from eih_agent.estimation.ratio import LearntRatio
 from eih_agent.estimation.satellite import SatelliteEstimator
 from eih_agent.planning.problem import Floats
 from eih_agent.settings.model import Scenario, Traces
-from firmware_bridge.protocol import Backhaul, Progress, UnitMessage
+from firmware_bridge.protocol import Backhaul, Channel, Progress, UnitMessage
 
 # The units' own counts are far less noisy than a channel, so they need less of a memory.
 _MEMORY_SHARE = 0.25
+_AGEING_STEP = 0.02  # of the memory; ageing more often would only slow the plans
 
 
 class Beliefs:
@@ -42,7 +43,7 @@ class Beliefs:
         self.radio_efficiency = self._ratio("radio_efficiency", np.ones(len(self.paused)), 1e3)
         # Efficiency in the bandwidth granted, over that in the width which the SNR holds in.
         self.widening = columns.add("widening", 1.0)
-        self._on_prior = columns.add("on_prior", 1.0)
+        self._unaged_s: float = saved.get("unaged_s", 0.0)
 
         nominal_bps = scenario.hub.backhaul_bps
         self.satellite = SatelliteEstimator(nominal_bps, nominal_bps)
@@ -54,6 +55,7 @@ class Beliefs:
             "users": self.columns.save(),
             "accounts": self.ledger.save(),
             "channels": self.channels.save(),
+            "unaged_s": self._unaged_s,
             "drone": asdict(self.drone),
             "satellite": asdict(self.satellite),
         }
@@ -68,10 +70,19 @@ class Beliefs:
         return ratio
 
     def age(self, elapsed_s: float) -> None:
-        self._refresh_channels()
-        kept = math.exp(-elapsed_s / self._memory_s)
-        for ratio in (self.cycles_per_bit, self.output_ratio, self.radio_efficiency):
-            ratio.fade(kept)
+        self.channels.refresh()
+        self._unaged_s += elapsed_s
+        if self._unaged_s >= _AGEING_STEP * self._memory_s:
+            kept, self._unaged_s = math.exp(-self._unaged_s / self._memory_s), 0.0
+            for ratio in (self.cycles_per_bit, self.output_ratio, self.radio_efficiency):
+                ratio.fade(kept)
+
+    def add_channel(self, report: Channel, time_s: float) -> tuple[bool, int]:
+        outcome = self.channels.add(report, time_s)
+        # What was learnt against a prior was the prior's error, and not the radio's.
+        while self.channels.first_heard:
+            self.radio_efficiency.forget(self.channels.first_heard.pop())
+        return outcome
 
     def add_backhaul(self, report: Backhaul, time_s: float) -> None:
         reserve_bps = self._scenario.hub.backhaul_reserve_bps
@@ -85,20 +96,11 @@ class Beliefs:
         if (computed := rises.get("computed_bits")) is not None:
             for name, ratio in ("cycles", self.cycles_per_bit), ("output_bits", self.output_ratio):
                 if name in rises:
-                    ratio.amount[users] += rises[name]
-                    ratio.bits[users] += computed
+                    ratio.add(users, rises[name], computed)
         if (received := rises.get("received_bits")) is not None and "airtime_hz_s" in rises:
-            self._refresh_channels()
+            self.channels.refresh()
             # Airtime that brought nothing at all is parking's business.
             airtime = rises["airtime_hz_s"] * (received > 0)
             efficiency = self.channels.latest[users] * self.widening[users]
-            self.radio_efficiency.amount[users] += received
-            self.radio_efficiency.bits[users] += airtime * efficiency
+            self.radio_efficiency.add(users, received, airtime * efficiency)
         return entry
-
-    def _refresh_channels(self) -> None:
-        self.channels.refresh()
-        # What was learnt against a prior was the prior's error, and not the radio's.
-        on_prior = self.channels.time_s == -math.inf
-        self.radio_efficiency.forget(self._on_prior > on_prior)
-        self._on_prior[:] = on_prior

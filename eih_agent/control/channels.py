@@ -34,13 +34,14 @@ class Channels:
             for former in columns.former
         ]
         count = len(self.trackers)
-        self._table = np.zeros((6, count))
-        self.mean, self.forecast, self.latest, self.swing, self.time_s, self.interval_s = (
-            self._table
+        self._rows = np.zeros((count, 6))
+        self.mean, self.forecast, self.swing, self.latest, self.time_s, self.interval_s = (
+            self._rows.T
         )
         # The forecasts that the schedule in force rests on.
         self._planned = columns.add("planned_forecast")
         self._touched = set(range(count))
+        self.first_heard: list[int] = []  # users that have just left their prior; for the owner
         for user, tracker in zip(scenario.users, self.trackers, strict=True):
             tracker.memory_s = scenario.control.memory_s
             tracker.prior = self._placed.prior_efficiency(user, scenario)
@@ -69,10 +70,12 @@ class Channels:
         for taken_s, index, efficiency in samples:
             tracker = self.trackers[index]
             if tracker.add(taken_s, efficiency):
+                if tracker.samples == 1:
+                    self.first_heard.append(index)
                 self._touched.add(index)
                 if not changed:
                     planned = self._planned.item(index)
-                    changed = abs(tracker.forecast(taken_s) - planned) > _REAL_CHANGE * planned
+                    changed = abs(tracker.outlook()[1] - planned) > _REAL_CHANGE * planned
         return changed, impossible
 
     def moved(self) -> bool:
@@ -94,25 +97,17 @@ class Channels:
 
     def refresh(self) -> None:
         """Bring the arrays up to date with the trackers."""
-        if self._touched:
-            indices = list(self._touched)
-            self._table.T[indices] = [_row(self.trackers[index]) for index in indices]
-            self._touched.clear()
+        for index in self._touched:
+            self._rows[index] = _row(self.trackers[index])
+        self._touched.clear()
 
     def planned(self) -> None:
         self._planned[:] = self.forecast
 
 
 def _row(tracker: EfficiencyTracker) -> tuple[float, ...]:
-    mean = tracker.mean
-    return (
-        mean,
-        tracker.forecast(tracker.last_time_s),
-        tracker.latest if tracker.samples else mean,
-        tracker.spread * tracker.correlation,
-        tracker.last_time_s,
-        tracker.interval_s,
-    )
+    latest = tracker.latest if tracker.samples else tracker.prior
+    return (*tracker.outlook(), latest, tracker.last_time_s, tracker.interval_s)
 
 
 def _in_order(samples: Iterable[tuple[float, int, float]]) -> list[tuple[float, int, float]]:

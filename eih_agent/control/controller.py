@@ -99,7 +99,7 @@ class Controller:
         body, beliefs = message.body, self.beliefs
         time_s = message.time_s + unit.clock_offset_s
         if isinstance(body, Channel):
-            changed, impossible = beliefs.channels.add(body, time_s)
+            changed, impossible = beliefs.add_channel(body, time_s)
             self.counts["impossible_samples"] += impossible
             self._count_strangers(body)
         elif isinstance(body, Progress):

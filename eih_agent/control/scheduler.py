@@ -15,7 +15,7 @@ from eih_agent.control.policy import decide
 from eih_agent.control.situation import Shares, Situation
 from eih_agent.control.turns import Turns
 from eih_agent.planning.access import access_bps
-from eih_agent.planning.problem import Floats
+from eih_agent.planning.problem import Demand, Floats
 from eih_agent.planning.uplink import usable_hz
 from eih_agent.settings.model import Scenario
 from firmware_bridge.protocol import Schedule
@@ -123,8 +123,13 @@ class Scheduler:
         radio = beliefs.radio_efficiency.value
         active = ~beliefs.paused
         rate_bps = beliefs.satellite.rate_bps - self._scenario.hub.backhaul_reserve_bps
-        demand = replace(
-            beliefs.settings,
+        rate_bps = min(max(0.0, rate_bps), MAX_AMOUNT)
+        if rate_bps != self._capacity.backhaul_bps:
+            self._capacity = replace(self._capacity, backhaul_bps=rate_bps)
+        # Not `replace`: checking our own arrays again would take a tenth of a plan's time.
+        demand = object.__new__(Demand)
+        vars(demand).update(
+            vars(beliefs.settings),
             data_bits=backlog.waiting_bits * (active & ~parked),
             stored_raw_bits=backlog.raw_bits * active,
             stored_output_bits=backlog.output_bits * active,
@@ -134,7 +139,7 @@ class Scheduler:
         )
         return Situation(
             control=self._scenario.control,
-            capacity=replace(self._capacity, backhaul_bps=min(max(0.0, rate_bps), MAX_AMOUNT)),
+            capacity=self._capacity,
             demand=demand,
             forecast=channels.forecast * radio,
             swing=channels.swing * radio,

@@ -14,26 +14,36 @@ _KEPT_BITS = 1e5  # evidence fades no further, so an idle user keeps what was le
 
 
 class LearntRatio:
-    """The quotient of two sums that fade together. Callers add to `amount` and `bits`."""
+    """The quotient of two sums that fade together: an amount, and the bits that it came with."""
 
     def __init__(self, setting: Floats, amount: Floats, bits: Floats, most: float) -> None:
-        self.setting, self.amount, self.bits = setting, amount, bits
+        self._setting, self._amount, self._bits = setting, amount, bits
         self._most = most
+        self._value: Floats | None = None
+
+    def add(self, users: NDArray[np.intp] | slice, amount: Floats, bits: Floats) -> None:
+        self._amount[users] += amount
+        self._bits[users] += bits
+        self._value = None
 
     def fade(self, kept: float) -> None:
-        plenty = self.bits > _KEPT_BITS
-        np.multiply(self.amount, kept, out=self.amount, where=plenty)
-        np.multiply(self.bits, kept, out=self.bits, where=plenty)
+        plenty = self._bits > _KEPT_BITS
+        np.multiply(self._amount, kept, out=self._amount, where=plenty)
+        np.multiply(self._bits, kept, out=self._bits, where=plenty)
+        self._value = None
 
     def forget(self, users: Mask | int) -> None:
-        self.amount[users] = self.bits[users] = 0.0
+        self._amount[users] = self._bits[users] = 0.0
+        self._value = None
 
     @property
     def value(self) -> Floats:
-        known = self.bits > _LEAST_BITS
-        ratio = np.divide(self.amount, self.bits, out=self.setting.copy(), where=known)
-        return np.minimum(ratio, self._most)
+        if self._value is None:
+            known = self._bits > _LEAST_BITS
+            ratio = np.divide(self._amount, self._bits, out=self._setting.copy(), where=known)
+            self._value = np.minimum(ratio, self._most)
+        return self._value
 
     @property
     def wants_evidence(self) -> Mask:
-        return self.bits <= _KEPT_BITS
+        return self._bits <= _KEPT_BITS

@@ -67,12 +67,15 @@ class EfficiencyTracker:
     def age_s(self, now: float) -> float:
         return max(0.0, now - self.last_time_s)
 
-    def forecast(self, now: float) -> float:
-        """What the next sample is expected to be: the latest, drawn towards the mean."""
-        if self.samples < 2:
-            return self.mean
-        steps = max(1.0, self.age_s(now) / self.interval_s)
-        return float(self.mean + (self.latest - self.mean) * self.correlation**steps)
+    def outlook(self) -> tuple[float, float, float]:
+        """The mean, a forecast of the next sample, and how far such forecasts swing.
+
+        The forecast is the latest sample, drawn towards the mean unless samples are alike.
+        """
+        if self.scatter <= self.jitter:
+            return (mean := self.mean), mean, 0.0
+        mean, like = max(self.average, 0.0), 1 - self.jitter / self.scatter
+        return mean, mean + (self.latest - mean) * like, like * (self.scatter / self.weight) ** 0.5
 
     def uncertainty(self, now: float) -> float:
         """The standard error of `mean`. With age it grows to the size of the mean itself."""

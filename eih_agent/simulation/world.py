@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eih_agent.estimation.prior import path_loss_db
+from eih_agent.planning.optimum import orchestrate
 from eih_agent.planning.problem import Floats
 from eih_agent.settings.model import Metres, Scenario, Traces
 from eih_agent.settings.script import Event, Simulation
@@ -29,16 +30,31 @@ class Sample(NamedTuple):
 
 def known_at(scenario: Scenario, time_s: float) -> Scenario:
     """The settings that the hub has then: no script, and none of the users yet to join."""
+    if scenario.control.policy == "once":
+        scenario = _with_true_means(scenario)
     absent = {event.user for event in scenario.events if event.joins and event.at_s > time_s}
-    users = scenario.users
-    if scenario.control.policy == "once":  # the paper's plan is made from the true means
-        means = scenario.demand.spectral_efficiency.tolist()
-        users = tuple(
-            user if user.channel_keys else replace(user, spectral_efficiency=mean)
-            for user, mean in zip(users, means, strict=True)
-        )
-    users = tuple(user for user in users if user.id not in absent)
+    users = tuple(user for user in scenario.users if user.id not in absent)
     return replace(scenario, users=users, traces=Traces(), simulation=Simulation(), events=())
+
+
+def _with_true_means(scenario: Scenario) -> Scenario:
+    """The paper takes r and R as known, so its plan is given the traces' means over the mission."""
+    span_s = orchestrate(scenario.capacity, scenario.demand).latency_s
+    hub, users = scenario.hub, list(scenario.users)
+
+    def first(trace: Trace) -> Floats:
+        return trace.value[: max(1, int(trace.time_s.searchsorted(span_s)))]
+
+    traces = read_channel_trace(scenario.traces.channel) if scenario.traces.channel else {}
+    for number, user in enumerate(users):
+        if user.id in traces and not user.channel_keys:
+            mean = np.log2(1 + 10 ** (first(traces[user.id]) / 10)).mean()
+            users[number] = replace(user, spectral_efficiency=float(mean))
+    if scenario.traces.backhaul:
+        mean_bps = float(first(read_backhaul_trace(scenario.traces.backhaul)).mean())
+        if mean_bps > hub.backhaul_reserve_bps:
+            hub = replace(hub, backhaul_bps=mean_bps)
+    return replace(scenario, hub=hub, users=tuple(users))
 
 
 class _Playback:

@@ -59,13 +59,19 @@ def test_uncertainty_is_the_real_error_of_the_mean(correlation):
     assert np.mean([each.correlation for each in trackers]) == pytest.approx(correlation, abs=0.06)
 
 
-def test_with_age_doubt_grows_and_the_forecast_returns_to_the_mean():
+def test_with_age_doubt_grows():
     tracker = fed(range(300), shadowed(np.random.default_rng(4), 300, 0.9))
     doubts = [tracker.uncertainty(299 + age_s) for age_s in (0, 10, 100, 1e4)]
     assert doubts == sorted(doubts)
     assert doubts[-1] == pytest.approx(tracker.mean, rel=0.01)
-    assert abs(tracker.forecast(299) - tracker.latest) < abs(tracker.mean - tracker.latest) / 4
-    assert tracker.forecast(1e4) == pytest.approx(tracker.mean)
+
+
+@pytest.mark.parametrize("correlation", [0, 0.9])
+def test_the_forecast_follows_the_latest_sample_as_far_as_samples_are_alike(correlation):
+    tracker = fed(range(3000), shadowed(np.random.default_rng(4), 3000, correlation), 1e4)
+    mean, forecast, swing = tracker.outlook()
+    assert (forecast - mean) / (tracker.latest - mean) == pytest.approx(correlation, abs=0.05)
+    assert swing / tracker.spread == pytest.approx(correlation, abs=0.05)
 
 
 @given(
@@ -75,6 +81,6 @@ def test_with_age_doubt_grows_and_the_forecast_returns_to_the_mean():
 def test_estimates_stay_among_the_samples(samples, memory_s):
     times, values = zip(*sorted(samples), strict=True)
     tracker = fed(times, values, memory_s)
-    for estimate in (tracker.mean, tracker.forecast(times[-1] + 1)):
+    for estimate in tracker.outlook()[:2]:
         assert min(values) - 1e-9 <= estimate <= max(values) + 1e-9
     assert 0 <= tracker.uncertainty(times[-1] + 1) < 60

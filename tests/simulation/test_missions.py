@@ -11,7 +11,7 @@ from eih_agent import load_scenario, orchestrate
 from eih_agent.control.controller import Controller
 from eih_agent.simulation.virtual import simulate
 from eih_agent.simulation.world import known_at
-from tests.hubs import IDS, NARROW_OPTIMUM_S, OPTIMUM_S, worked
+from tests.hubs import IDS, NARROW_OPTIMUM_S, OPTIMUM_S, mistaken_and_told, worked
 
 NARROW = {"bandwidth_hz": 1e5}
 FADING = {"*": {"spectral_efficiency": None, "snr_db": 15}}
@@ -71,16 +71,9 @@ def test_the_controller_is_not_shown_the_traces(shared):
 @pytest.mark.parametrize("factors", [(3, 3, 3, 3), (1 / 3,) * 4, (3, 1 / 3, 1 / 3, 3)])
 @pytest.mark.parametrize("bandwidth_hz", [3e5, 8e5])
 def test_wrong_settings_and_weak_radios_are_learnt(factors, bandwidth_hz):
-    hub, truth = {"bandwidth_hz": bandwidth_hz}, worked().users
-    events, wrong, told = [{"radio_efficiency": 0.6}], {}, {}
-    for user, factor in zip(truth, factors, strict=True):
-        real = {"cycles_per_bit": user.cycles_per_bit, "output_ratio": user.output_ratio}
-        events.append({"user": user.id, **real})
-        wrong[user.id] = {key: value * factor for key, value in real.items()}
-        told[user.id] = {"spectral_efficiency": 0.6 * user.spectral_efficiency}
-    scenario = worked(hub, wrong, event=events)
+    scenario, told = mistaken_and_told({"bandwidth_hz": bandwidth_hz}, factors)
     controller = Controller(known_at(scenario, 0))
-    assert simulate(scenario, controller).latency_s <= 1.02 * simulate(worked(hub, told)).latency_s
+    assert simulate(scenario, controller).latency_s <= 1.02 * simulate(told).latency_s
     beliefs = controller.beliefs
     assert beliefs.cycles_per_bit.value == pytest.approx([1200, 3000, 4800, 2000])
     assert beliefs.output_ratio.value == pytest.approx([0.05, 0.02, 0.1, 0.08])
