@@ -1,8 +1,85 @@
-"""The relay settings."""
+"""The [relay] table: the data path's endpoints, keys, store and processors."""
 
+import re
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from eih_agent.errors import InputError
+from eih_agent.settings.fields import (
+    ENDPOINT,
+    Choice,
+    FilePath,
+    Flag,
+    Integer,
+    Kind,
+    Place,
+    Quantity,
+    Tables,
+    Text,
+)
+from eih_agent.settings.quantities import shown
+from firmware_bridge.protocol.limits import MAX_ID_BYTES, MAX_USERS, valid_id
+from firmware_bridge.relay.wire import CODECS
+from firmware_bridge.transport import is_local
+
+_SUFFIX = Text('an ending such as ".jpg"', re.compile(r"(\.[A-Za-z0-9]{1,10})?").fullmatch)
+
+
+class _Arguments(Kind):
+    def read(self, value: object, place: Place) -> tuple[str, ...]:
+        if not isinstance(value, list | tuple) or not all(
+            isinstance(word, str) and "\0" not in word for word in value
+        ):
+            raise InputError(
+                'must be a list of words such as ["convert", "{input}", "{output}"], '
+                f"since no shell splits it, not {shown(value)}"
+            )
+        for mark in "{input}", "{output}":
+            if not any(mark in word for word in value[1:]):
+                raise InputError(f"must hold {mark}, which stands for that file's path")
+        program = value[0]
+        if "/" in program:  # it runs in a scratch folder
+            program = str(((place.base or Path()) / program).absolute())
+        return program, *value[1:]
+
+    def write(self, value: tuple[str, ...]) -> list[str]:
+        return list(value)
+
+
+@dataclass(frozen=True)
+class RelayUser:
+    id: Annotated[str, Text(f"printable text of 1 to {MAX_ID_BYTES} bytes", valid_id)]
+    processor: Annotated[str | None, Choice(*CODECS)] = None
+    command: Annotated[tuple[str, ...] | None, _Arguments()] = None
+    time_limit_s: Annotated[float, Quantity("s", positive=True, most=86400)] = 60.0
+    suffix: Annotated[str, _SUFFIX] = ""
+
+    def __post_init__(self) -> None:
+        if (self.processor is None) == (self.command is None):
+            raise InputError("give either a processor or a command")
 
 
 @dataclass(frozen=True)
 class Relay:
-    pass
+    store: Annotated[Path, FilePath()]
+    listen: Annotated[str, ENDPOINT]
+    collector: Annotated[str, ENDPOINT]
+    secret_key: Annotated[Path | None, FilePath()] = None
+    sensor_keys: Annotated[Path | None, FilePath()] = None
+    collector_key: Annotated[Path | None, FilePath()] = None
+    agent_key: Annotated[Path | None, FilePath()] = None
+    processor: Annotated[str, Choice(*CODECS)] = "zlib"
+    workers: Annotated[int, Integer(1, 64)] = 1
+    core_cps: Annotated[float | None, Quantity("cycles/s", positive=True)] = None
+    pace_uploads: Annotated[bool, Flag()] = False
+    users: Annotated[tuple[RelayUser, ...], Tables(RelayUser, key="user", most=MAX_USERS)] = ()
+
+    def __post_init__(self) -> None:
+        for endpoint, key in ("listen", "sensor_keys"), ("collector", "collector_key"):
+            if not is_local(getattr(self, endpoint)) and getattr(self, key) is None:
+                raise InputError(f"{endpoint} reaches beyond this machine, so {key} must be given")
+        if (self.sensor_keys or self.collector_key or self.agent_key) and not self.secret_key:
+            raise InputError("secret_key must be given with the other keys")
+        if len({user.id for user in self.users}) < len(self.users):
+            raise InputError("two [[relay.user]] tables have the same id")

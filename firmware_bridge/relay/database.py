@@ -1,0 +1,121 @@
+"""The SQLite file behind the hub's store and the collector's books."""
+
+import os
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+FORMAT = 1
+FINISHED_KEPT = 100_000
+_JOURNAL_BYTES = 512 << 10
+_BATCH_S = 0.05
+
+# A write-ahead log cannot delete on a full disk. A journal that keeps its space can.
+_PRAGMAS = """
+    PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = PERSIST; PRAGMA synchronous = FULL;
+    PRAGMA secure_delete = OFF; PRAGMA temp_store = MEMORY; BEGIN EXCLUSIVE; COMMIT;
+"""
+_FINISHED = "CREATE TABLE finished (id INTEGER PRIMARY KEY, key BLOB NOT NULL UNIQUE);"
+
+
+class StorageError(OSError):
+    """The disk is full or failing, or the file is not ours. Nothing was changed."""
+
+
+def sync(path: Path) -> None:
+    """Make a file's contents, or a folder's entries, durable."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class Database:
+    """Held by one process at a time. Remembers the keys of the last files that were finished."""
+
+    def __init__(self, path: Path, schema: str) -> None:
+        self._path = path
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with self._explained():
+            self._connection = sqlite3.connect(path, timeout=1, isolation_level=None)
+            self.run = self._connection.execute
+            try:
+                self._prepare(schema)
+            except BaseException:
+                self.close()
+                raise
+        with suppress(OSError, AttributeError), Path(f"{path}-journal").open("ab") as journal:
+            os.posix_fallocate(journal.fileno(), 0, _JOURNAL_BYTES)
+        for folder in path.absolute().parents[:3]:
+            with suppress(PermissionError):  # then we did not make it
+                sync(folder)
+
+    def _prepare(self, schema: str) -> None:
+        found = self.value("PRAGMA user_version")
+        if found != FORMAT and (found or self.value("SELECT count(*) FROM sqlite_master")):
+            raise StorageError(f"{self._path} has format {found}, and this release reads {FORMAT}")
+        if not found:
+            self.run("PRAGMA auto_vacuum = INCREMENTAL")
+        self._connection.executescript(_PRAGMAS)
+        if not found:
+            self._connection.executescript(
+                f"BEGIN; {_FINISHED} {schema} PRAGMA user_version = {FORMAT}; COMMIT;"
+            )
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def value(self, query: str, *values: object) -> Any:
+        """The first column of the first row, or None."""
+        rows = self.run(query, values).fetchall()
+        return rows[0][0] if rows else None
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """All of it is durable afterwards, or none of it happened."""
+        with self._explained():
+            self.run("BEGIN")
+            try:
+                yield
+                self.run("COMMIT")
+            finally:
+                if self._connection.in_transaction:
+                    self.run("ROLLBACK")
+
+    def shrink(self) -> None:
+        """Give some unused space back to the disk."""
+        with suppress(sqlite3.OperationalError):
+            self._connection.executescript("PRAGMA incremental_vacuum(1024)")
+
+    def is_finished(self, key: bytes) -> bool:
+        return bool(self.value("SELECT 1 FROM finished WHERE key = ?", key))
+
+    def finish(self, key: bytes) -> None:
+        newest = self.run("INSERT OR REPLACE INTO finished (key) VALUES (?)", [key]).lastrowid
+        self.run("DELETE FROM finished WHERE id <= ? - ?", (newest, FINISHED_KEPT))
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.DatabaseError as error:
+            busy = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY
+            reason = "another process is using it" if busy else error
+            raise StorageError(f"{self._path}: {reason}") from None
+
+
+class Batches:
+    """Spaces out writes, so that waiting for the disk takes at most half of the time."""
+
+    def __init__(self) -> None:
+        self.due_s = 0.0
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        began_s = time.monotonic()
+        yield
+        self.due_s = began_s + max(_BATCH_S, 2 * (time.monotonic() - began_s))

@@ -1,0 +1,83 @@
+"""A schedule as the relay reads it: by user, without the paused, and with a stand-in for none."""
+
+import math
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+
+from firmware_bridge.protocol import Schedule
+
+_UNLIMITED = 1e13
+
+Rates = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Orders:
+    """Only the users in `eta` are served."""
+
+    eta: Rates = field(default_factory=dict)
+    paused: Collection[str] = ()
+    storage_bytes: float = math.inf
+    access_bps: Rates = field(default_factory=dict)
+    max_access_bps: Rates = field(default_factory=dict)
+    lend_access: Sequence[str] = ()
+    hub_backhaul_bps: float = 0.0
+    backhaul_bps: Rates = field(default_factory=dict)
+    lend_backhaul: Sequence[str] = ()
+    hub_compute_cps: float = 0.0
+    compute_cps: Rates = field(default_factory=dict)
+    max_compute_cps: Rates = field(default_factory=dict)
+    lend_compute: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, schedule: Schedule) -> "Orders":
+        paused = {schedule.users[index] for index in schedule.paused}
+
+        def served(column: Sequence[float] | None) -> Rates:
+            pairs = zip(schedule.users, column or (), strict=False)
+            return {user: value for user, value in pairs if user not in paused}
+
+        def named(indices: Iterable[int]) -> list[str]:
+            return [user for index in indices if (user := schedule.users[index]) not in paused]
+
+        eta, access_bps = served(schedule.eta), served(schedule.access_bps)
+        hertz = served(schedule.bandwidth_hz)
+        return cls(
+            eta=eta,
+            paused=paused,
+            storage_bytes=math.inf if schedule.storage_bits is None else schedule.storage_bits / 8,
+            access_bps=access_bps,
+            max_access_bps={
+                user: access_bps[user] * cap_hz / hertz[user] if hertz[user] else 0.0
+                for user, cap_hz in served(schedule.max_bandwidth_hz).items()
+                if cap_hz < schedule.hub_bandwidth_hz
+            },
+            lend_access=named(schedule.lend_bandwidth),
+            hub_backhaul_bps=schedule.hub_backhaul_bps,
+            backhaul_bps=served(schedule.backhaul_bps),
+            lend_backhaul=named(schedule.lend_backhaul),
+            hub_compute_cps=schedule.hub_compute_cps,
+            # Work that the agent believes to be free has no floor, and must still be tried.
+            compute_cps={
+                user: max(cps, 1.0) if eta[user] else cps
+                for user, cps in served(schedule.compute_cps).items()
+            },
+            max_compute_cps=served(schedule.max_compute_cps),
+            lend_compute=named(schedule.lend_compute),
+        )
+
+    @classmethod
+    def unscheduled(
+        cls, users: Iterable[str], paused: Collection[str], storage_bytes: float
+    ) -> "Orders":
+        """With no word from the agent: forward everything as it is, in equal shares."""
+        served = [user for user in users if user not in paused]
+        return cls(
+            eta=dict.fromkeys(served, 0.0),
+            paused=paused,
+            storage_bytes=storage_bytes,
+            lend_access=served,
+            hub_backhaul_bps=_UNLIMITED,
+            backhaul_bps={user: _UNLIMITED / len(served) for user in served},
+            lend_backhaul=served,
+        )

@@ -1,0 +1,68 @@
+"""Whose turn it is on one resource: floors first, and what is idle in the lending order.
+
+Work may start while an account is not in debt, and is charged when its cost is known. So even the
+smallest floor gets its first chunk at once, which is how the agent's samples come promptly.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+
+_HUB_BURST_S = 0.2
+_USER_BURST_S = 0.5
+
+
+class Shares:
+    def __init__(self) -> None:
+        self._now: float | None = None
+        self._capacity = 0.0
+        self._floors: Mapping[str, float] = {}
+        self._caps: Mapping[str, float] = {}
+        self._credit = 0.0
+        self._floor_credit: dict[str, float] = {}
+        self._cap_credit: dict[str, float] = {}
+
+    def set(self, capacity: float, floors: Mapping[str, float], caps: Mapping[str, float]) -> None:
+        """Rates per second. Debts carry over, so that a new schedule is not a free turn."""
+        self._capacity, self._caps = capacity, caps
+        self._floors = {user: floor for user, floor in floors.items() if floor > 0}
+        self._credit = min(self._credit, capacity * _HUB_BURST_S)
+        self._floor_credit = {user: self._floor_credit.get(user, 0.0) for user in floors}
+        self._cap_credit = {user: self._cap_credit.get(user, 0.0) for user in caps}
+
+    def advance(self, now: float, busy: bool) -> None:
+        """Let time pass. `busy` says that the resource could not have taken more work."""
+        elapsed_s, self._now = 0.0 if self._now is None else now - self._now, now
+        if not self._capacity:
+            return
+        before = self._credit
+        self._credit = min(before + self._capacity * elapsed_s, self._capacity * _HUB_BURST_S)
+        # A resource that is slower than the schedule thought slows every floor alike.
+        served_s = (self._credit - before) / self._capacity if busy else elapsed_s
+        _earn(self._floor_credit, self._floors, served_s)
+        _earn(self._cap_credit, self._caps, elapsed_s)
+
+    def by_floor(self, wants: Callable[[str], bool]) -> str | None:
+        """Of those that want work and have floor left, the one that is furthest behind."""
+        credit = self._floor_credit
+        owed = [user for user in self._floors if credit[user] >= 0]
+        owed.sort(key=lambda user: -credit[user] / self._floors[user])
+        return self.by_loan(owed, wants)
+
+    def by_loan(self, order: Iterable[str], wants: Callable[[str], bool]) -> str | None:
+        if self._credit >= 0 and self._capacity:
+            for user in order:
+                within_cap = self._caps.get(user) != 0 and self._cap_credit.get(user, 0) >= 0
+                if within_cap and wants(user):
+                    return user
+        return None
+
+    def charge(self, user: str, amount: float, lent: bool) -> None:
+        self._credit -= amount
+        if user in self._cap_credit:
+            self._cap_credit[user] -= amount
+        if user in self._floor_credit and not lent:
+            self._floor_credit[user] -= amount
+
+
+def _earn(credit: dict[str, float], rates: Mapping[str, float], elapsed_s: float) -> None:
+    for user, rate in rates.items():
+        credit[user] = min(credit[user] + rate * elapsed_s, rate * _USER_BURST_S)

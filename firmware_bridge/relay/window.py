@@ -1,0 +1,88 @@
+"""How much to keep in flight, and what the receipts say about the link.
+
+The window is what the link delivers in a round trip, and a little more. That fills a long link,
+and leaves so short a queue that what to send next is still decided at the last moment.
+"""
+
+import math
+from typing import NamedTuple
+
+from firmware_bridge.protocol import Backhaul
+from firmware_bridge.relay.wire import CHUNK_BYTES
+
+MOST_BYTES = 8 << 20
+_LEAST_BYTES = 2 * CHUNK_BYTES
+_QUEUE_S = 0.25  # covers the receiver's batches of fsync
+_GAIN = 1.25
+_REMEASURE_S = 60.0  # a route may get longer, and only an empty link shows that
+_QUEUED_S = 0.1
+_SPAN_S = 1.0
+_DOWN_S = 3.0
+
+
+class Ticket(NamedTuple):
+    size: int
+    sent_s: float
+    delivered_before: int
+    alone: bool
+
+
+class Window:
+    def __init__(self) -> None:
+        self.in_flight = 0
+        self.round_trip_s = 0.0  # of the last chunk, with its time in queues
+        self._limit: float = _LEAST_BYTES
+        self._delivered = 0
+        self._base_s = math.inf  # the round trip without a queue
+        self._remeasure_s = math.inf
+        self._progress_s = 0.0
+        self._begin_span(0.0)
+
+    def is_open(self, now: float) -> bool:
+        return not self.in_flight or (self.in_flight < self._limit and now < self._remeasure_s)
+
+    def sent(self, size: int, now: float) -> Ticket:
+        ticket = Ticket(size, now, self._delivered, alone=not self.in_flight)
+        if ticket.alone:
+            self._remeasure_s = now + _REMEASURE_S
+            if now > self._progress_s + _SPAN_S:
+                self._begin_span(now)
+            self._progress_s = now
+        self.in_flight += size
+        self._filled |= self.in_flight >= self._limit
+        return ticket
+
+    def delivered(self, ticket: Ticket, now: float) -> None:
+        self.in_flight -= ticket.size
+        self._delivered += ticket.size
+        self._progress_s = now
+        self.round_trip_s = trip_s = max(now - ticket.sent_s, 1e-6)
+        self._base_s = trip_s if ticket.alone else min(self._base_s, trip_s)
+        self._always_queued &= trip_s > self._base_s + _QUEUED_S
+        rate = (self._delivered - ticket.delivered_before) / trip_s
+        wanted = rate * (_GAIN * self._base_s + _QUEUE_S) + CHUNK_BYTES
+        # A lone chunk says nothing of the rate, and a quick one must not open the floodgates.
+        wanted = max(wanted, self._limit) if ticket.alone else wanted
+        self._limit = max(_LEAST_BYTES, min(wanted, self._limit + ticket.size, MOST_BYTES))
+
+    def throughput(self, now: float, connected: bool, wanted: bool) -> Backhaul | None:
+        """What the link did since the last answer, or None if it is too early to say.
+
+        It was saturated if the window filled and every chunk met a queue. A link that is held
+        back by the schedule, or by a window that is still growing, is not.
+        """
+        span_s = self._progress_s - self._span_start_s
+        delivered = self._delivered - self._span_start_bytes
+        if delivered and (span_s >= _SPAN_S or not self.in_flight):
+            saturated = self._filled and self._always_queued and span_s >= _SPAN_S
+            self._begin_span(self._progress_s)
+            return Backhaul(8 * delivered / max(span_s, _SPAN_S), saturated)
+        if not self.in_flight:
+            return Backhaul(0.0, saturated=wanted and not connected)
+        if now - self._progress_s > max(_DOWN_S, 3 * self.round_trip_s):
+            return Backhaul(0.0, saturated=True)
+        return None
+
+    def _begin_span(self, start_s: float) -> None:
+        self._span_start_s, self._span_start_bytes = start_s, self._delivered
+        self._filled, self._always_queued = False, True
