@@ -65,8 +65,8 @@ class Conformance:
                 findings.append(Finding(name, "fail", str(error)))
                 if name == "join":
                     obstacle = "the unit did not join"
-                elif self._line.ended:
-                    obstacle = "the unit has exited"
+                elif self._line.gone:
+                    obstacle = "the unit is gone"
         return [*findings, self._encoding()]
 
     def _join(self) -> str:

@@ -33,7 +33,6 @@ class Line:
         self.messages = 0
         self.flaw: str | None = None  # the first thing wrong with any message
         self._hint = ""
-        self._peer = b""
         self._clock = (-1, 0.0)  # the boot and time_s of the last message
         self._process: Process | None = None
         with ExitStack() as stack:
@@ -56,6 +55,7 @@ class Line:
 
     def restart_agent(self) -> None:
         self._connection.close()
+        self._peer = b""
         context: transport.Context = zmq.Context()
         self._connection.callback(context.destroy, 0)
         self._gatekeeper = Gatekeeper(context)
@@ -99,6 +99,11 @@ class Line:
     @property
     def ended(self) -> bool:
         return self._process is not None and self._process.poll() is not None
+
+    @property
+    def gone(self) -> bool:
+        """Whether the unit has ended, or has not come back after a restart."""
+        return self.ended or not self._peer
 
     def why_silent(self) -> str:
         """What is known of the cause, to close a message with."""

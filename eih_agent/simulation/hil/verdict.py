@@ -37,7 +37,8 @@ def junit(suite: str, findings: Sequence[Finding]) -> bytes:
             ElementTree.SubElement(case, "system-out").text = text
         else:
             tag = "failure" if finding.result == "fail" else "skipped"
-            ElementTree.SubElement(case, tag, message=text)
+            # Some readers show only the attribute, and others only the content.
+            ElementTree.SubElement(case, tag, message=text).text = text
     ElementTree.indent(root)
     document: bytes = ElementTree.tostring(root, "utf-8", xml_declaration=True)
     return document + b"\n"
