@@ -5,6 +5,7 @@ import math
 import os
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import structlog
@@ -42,14 +43,17 @@ class CgroupDriver(Driver):
         self._usage: dict[str, Usage] = {}
         self._quotas: dict[str, float] = {}
         self._weights: dict[str, int] = {}
+        self._tables = (self._accounts, self._usage, self._quotas, self._weights)
         self._used_s: dict[str, float] = {}  # since the user came into the schedule
         self._users: Sequence[str] = ()
         self._order: list[str] = []
         self._total: float | None = None  # in cores
         self._measured_s = time.monotonic()
-        self._intact = True
+        self._intact = True  # whether the kernel holds what the tables say
 
     def start(self) -> None:
+        for table in self._tables:
+            table.clear()
         for group in sorted(self._standing.union(self._files.claim())):
             self._open(group)
 
@@ -65,31 +69,13 @@ class CgroupDriver(Driver):
                 f"the schedule needs {needed:.3g} cores and this machine has {cores:g}; "
                 "lower hub.compute_cps, or correct cgroup.core_cps"
             )
-        groups = list(map(group_name, schedule.users))
-        intact, self._intact = self._intact, False
-        if not intact:  # somebody may have removed a group, or set a limit
-            self._quotas.clear()
-            self._weights.clear()
-        for group in groups if intact else dict.fromkeys([*self._accounts, *groups]):
-            if not intact or group not in self._accounts:
-                self._open(group)
-
-        for account in self._accounts.values():
-            account.floor = 0.0
-        caps = schedule.max_compute_cps or [math.inf] * len(groups)
-        for group, floor_cps, cap_cps in zip(groups, schedule.compute_cps, caps, strict=True):
-            account = self._accounts[group]
-            account.floor, account.cap = floor_cps / core_cps, cap_cps / core_cps
-        self._order = [groups[index] for index in schedule.lend_compute]
-        self._total = min(schedule.hub_compute_cps / core_cps, cores)
-        self._users = schedule.users
-        self._used_s = {group: self._used_s.get(group, 0.0) for group in groups}
-        self._enforce(self._total)
-        for group in self._accounts.keys() - self._standing - self._used_s.keys():
-            if self._files.remove(group):
-                for table in (self._accounts, self._usage, self._quotas, self._weights):
-                    del table[group]
-        self._intact = True
+        total = min(schedule.hub_compute_cps / core_cps, cores)
+        if self._intact:
+            with suppress(OSError):  # as when somebody has removed a group
+                self._share(schedule, total)
+        if not self._intact:
+            self.start()
+            self._share(schedule, total)
 
     def tend(self) -> list[Report]:
         if self._dry or not self._intact:
@@ -112,10 +98,34 @@ class CgroupDriver(Driver):
         cycles = [used_s * self._options.core_cps for used_s in self._used_s.values()]
         return [Progress(self._users, cycles=cycles)]
 
+    def _share(self, schedule: Schedule, total: float) -> None:
+        self._intact = False
+        core_cps = self._options.core_cps
+        groups = list(map(group_name, schedule.users))
+        for group in groups:
+            if group not in self._accounts:
+                self._open(group)
+        for account in self._accounts.values():
+            account.floor = 0.0
+        caps = schedule.max_compute_cps or [math.inf] * len(groups)
+        for group, floor_cps, cap_cps in zip(groups, schedule.compute_cps, caps, strict=True):
+            account = self._accounts[group]
+            account.floor, account.cap = floor_cps / core_cps, cap_cps / core_cps
+        self._order = [groups[index] for index in schedule.lend_compute]
+        self._total = total
+        self._users = schedule.users
+        self._used_s = {group: self._used_s.get(group, 0.0) for group in groups}
+        self._enforce(total)
+        for group in self._accounts.keys() - self._standing - self._used_s.keys():
+            if self._files.remove(group):
+                for table in self._tables:
+                    del table[group]
+        self._intact = True
+
     def _open(self, group: str) -> None:
         self._files.create(group)
         self._usage[group] = self._files.usage(group)
-        self._accounts.setdefault(group, Account())
+        self._accounts[group] = Account()
 
     def _enforce(self, total: float) -> None:
         lend(self._accounts, self._order, total)

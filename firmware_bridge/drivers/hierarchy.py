@@ -137,6 +137,8 @@ class Hierarchy:
             raise DriverError("neither cgroup2 nor cgroup v1's cpu and cpuacct are mounted")
 
     def _hold(self) -> None:
+        if self._lock is not None and os.path.samestat(os.fstat(self._lock), self.folder.stat()):
+            return
         lock = os.open(self.folder, os.O_RDONLY)
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
