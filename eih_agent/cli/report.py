@@ -38,6 +38,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=Path("report.html"),
         help="the page to write (default: report.html)",
     )
+    parser.add_argument(
+        "--user",
+        metavar="ID",
+        action="append",
+        default=[],
+        help="draw this user by name; may be repeated (default: those that finished last)",
+    )
     add_mission_flags(parser)
 
 
@@ -47,11 +54,11 @@ def run(args: argparse.Namespace) -> None:
     if len(args.sources) > 1 or is_record(source):
         if args.policy is not None or args.seed is not None:
             raise InputError("--policy and --seed are for a scenario; a record is drawn as flown")
-        drawn = write_page(args.sources, args.output, source)
+        drawn = write_page(args.sources, args.output, source, args.user)
     else:
         scenario = with_mission_flags(load_scenario(source), args)
         with recorded_mission(scenario, None) as (_, record):
-            drawn = write_page([record], args.output, source)
+            drawn = write_page([record], args.output, source, args.user)
     if args.json:
         print_json(drawn)
     else:
@@ -85,9 +92,11 @@ def check_target(path: Path, opening: bytes, what: str) -> None:
                 raise InputError(f"{path}: exists and is not {what}; remove it or name another")
 
 
-def write_page(paths: Sequence[Path], output: Path, source: Path) -> dict[str, Any]:
+def write_page(
+    paths: Sequence[Path], output: Path, source: Path, users: Sequence[str] = ()
+) -> dict[str, Any]:
     record = Record(paths)
-    timeline = Timeline(record)
+    timeline = Timeline(record, users)
     summary = words.summary(timeline, record)
     # A name such as mission.toml says little without its folder.
     *_, folder, name = "", "", *Path(os.path.normpath(source.absolute())).parts[1:]

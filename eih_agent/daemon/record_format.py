@@ -43,7 +43,7 @@ VIEW_ROWS = (
     "output_bits",
     "received_bits",
     "sent_bits",
-    "reported_efficiency",  # NaN before the first report
+    "reported_efficiency",  # the latest sample, or NaN if none is recent
     "mean_efficiency",
 )
 

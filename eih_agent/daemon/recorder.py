@@ -10,18 +10,20 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from eih_agent.daemon import record_format as form
 from eih_agent.daemon.record_store import OneFile, Segments
 from eih_agent.settings.fields import settings_of, unbuild
 from eih_agent.settings.model import Scenario
+from eih_agent.settings.record import Record
 from firmware_bridge.protocol.codec import as_map
 
 _BLOCK_BYTES = 256 << 10
 _WRITE_INTERVAL_S = 1.0
 _RETRY_S = 2.0
-_CLOSE_TIMEOUT_S = 0.5
+_CLOSE_TIMEOUT_S = 0.3
 _ENTRIES_PER_TURN = 32
 # The queue is measured in rows: one per user in an entry, and a few for the entry itself.
 _ROWS_PER_ENTRY = 3
@@ -215,9 +217,8 @@ class BackgroundRecorder(Recorder):
             self.error = None
 
 
-def open_recorder(scenario: Scenario) -> BackgroundRecorder | None:
+def open_recorder(settings: Record, state_dir: Path | None) -> BackgroundRecorder | None:
     """The recorder that the settings ask for, if any. This touches no disk."""
-    settings, state_dir = scenario.record, scenario.agent.state_dir
     folder = settings.folder or (state_dir and state_dir / "record")
     if not settings.enabled or folder is None:
         return None

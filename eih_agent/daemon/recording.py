@@ -67,9 +67,9 @@ class RecordingController(Controller):
         schedule = super().step(now)
         recorder = self._recorder
         if due:
-            recorder.add(form.SCHEDULE, now, schedule or {}, len(self.scenario.users))
             if now >= self._viewed_s + self.scenario.control.tick_s / _VIEWS_PER_TICK:
                 self.record_view(now)
+            recorder.add(form.SCHEDULE, now, schedule or {}, len(self.scenario.users))
         if recorder.wants_snapshot or now >= self._snapshot_s + _SNAPSHOT_INTERVAL_S:
             self._record_snapshot(now)
         if (error := recorder.error) != self._noted_error:
@@ -81,7 +81,7 @@ class RecordingController(Controller):
     def record_view(self, now: float) -> None:
         self._viewed_s = now
         try:
-            self._recorder.add(form.VIEW, now, self._view(), len(self.scenario.users) // 4)
+            self._recorder.add(form.VIEW, now, self._view(now), len(self.scenario.users) // 4)
         except Exception as error:  # a fault here must not cost the schedule
             self._recorder.skip(error)
 
@@ -95,10 +95,11 @@ class RecordingController(Controller):
             self._recorder.wants_snapshot = False
             self._recorder.skip(error)
 
-    def _view(self) -> dict[str, object]:
+    def _view(self, now: float) -> dict[str, object]:
         beliefs = self.beliefs
         ledger, channels = beliefs.ledger, beliefs.channels
-        reported = np.where(channels.time_s > -math.inf, channels.latest, math.nan)
+        fresh_s = 2 * np.maximum(channels.interval_s, self.scenario.control.tick_s)
+        reported = np.where(now - channels.time_s <= fresh_s, channels.latest, math.nan)
         rows = (*ledger.backlog(), ledger.received_bits, ledger.sent_bits, reported, channels.mean)
         return {
             "users": beliefs.columns.ids,

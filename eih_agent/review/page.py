@@ -17,6 +17,7 @@ from eih_agent.review.words import BOTTLENECK_NAMES, TROUBLE_EVENTS, counted, du
 OPENING = "<!doctype html>\n<!-- eih report -->\n"
 
 _USERS_LISTED = 50
+_LARGEST_SUM = 24
 _EVENTS_UNFOLDED = 12
 _SHARE_CHARTS = (
     ("bandwidth_hz", "Bandwidth", "Hz"),
@@ -45,7 +46,9 @@ def render(timeline: Timeline, title: str, summary: Sequence[str]) -> str:
 {_tiles(timeline)}
 <ul class="summary">{"".join(f"<li>{text(line)}</li>" for line in summary)}</ul>
 {drawing.bottleneck()}
-<div class="pair">{drawing.progress()}{drawing.storage()}{drawing.satellite()}</div>
+<div class="pair">
+{drawing.progress()}{drawing.sensors()}{drawing.storage()}{drawing.satellite()}
+</div>
 {drawing.shares()}
 {drawing.eta()}
 {drawing.snr()}
@@ -62,6 +65,8 @@ class _Drawing:
         self._levels = timeline.levels
         self._charts = Charts(timeline.times_s)
         self._groups = [(user, f"u{number}") for number, user in enumerate(timeline.drawn)]
+        # The sum of a crowd would flatten those drawn by name, so one of it stands for all.
+        self._crowd = timeline.others > _LARGEST_SUM
         if timeline.others:
             self._groups.append((f"the other {timeline.others:,}", "rest"))
 
@@ -89,14 +94,13 @@ class _Drawing:
         with np.errstate(invalid="ignore", divide="ignore"):
             done = np.clip(1 - left / (levels["waiting_bits"] + levels["received_bits"]), 0, 1)
         note = "The share of each user's data so far that is sent or computed away."
-        return self._one("Progress", note, self._per_user(done, "line"), "%", (0, 0.5, 1)) + (
-            self._one(
-                "On the sensors",
-                "Data that the hub has yet to receive.",
-                self._per_user(levels["waiting_bits"], "area"),
-                "bit",
-            )
-        )
+        if self._timeline.others:
+            note += " Those named finished last, or were chosen with --user."
+        return self._one("Progress", note, self._per_user(done, "line"), "%", (0, 0.5, 1))
+
+    def sensors(self) -> str:
+        curves = self._stack(self._levels["waiting_bits"])
+        return self._one("On the sensors", "Data that the hub has yet to receive.", curves, "bit")
 
     def storage(self) -> str:
         survey = self._timeline.survey
@@ -121,15 +125,12 @@ class _Drawing:
         return self._one("Satellite rate", note, curves, "bit/s")
 
     def shares(self) -> str:
-        figures = [
-            _figure(title, "", self._charts.plot(title, self._shares_of(name), unit))
-            for name, title, unit in _SHARE_CHARTS
-        ]
+        figures = ""
+        for name, title, unit in _SHARE_CHARTS:
+            curves = self._stack(self._timeline.shares[name])
+            figures += _figure(title, "", self._charts.plot(title, curves, unit))
         note = "The floors that the schedules gave. Units lend out whatever a user leaves idle."
-        if self._timeline.others:
-            note += " Here and elsewhere, the users drawn by name are those that finished last."
-        body = f'{legend(self._groups)}<div class="trio">{"".join(figures)}</div>'
-        return _section("Shares", note, body)
+        return _section("Shares", note, f'{_legend(curves)}<div class="trio">{figures}</div>')
 
     def eta(self) -> str:
         panels = [
@@ -146,7 +147,9 @@ class _Drawing:
             [curve, Curve("estimate", "ink", estimate)]
             for curve, estimate in zip(reported, estimates, strict=True)
         ]
-        levels = ticks(*extent([curve for panel in panels for curve in panel]), 4)
+        # The first estimate is a prior, which may be far off and should not set the scale.
+        scaled = [c._replace(values=c.values[1:]) for panel in panels for c in panel]
+        levels = ticks(*extent(scaled), 4)
         note = (
             "In colour, the reports. The plain line is the estimate: the steady SNR that would "
             "give the estimated spectral efficiency."
@@ -157,8 +160,12 @@ class _Drawing:
         total: Floats = self._levels[name].sum(axis=0)
         return total
 
-    def _shares_of(self, name: str) -> list[Curve]:
-        return self._per_user(self._timeline.shares[name], "area")
+    def _stack(self, rows: Floats) -> list[Curve]:
+        curves = self._per_user(rows, "area")
+        if self._crowd:
+            label, colour, values, style = curves.pop()
+            curves.append(Curve(f"mean of {label}", colour, values / self._timeline.others, style))
+        return curves
 
     def _per_user(self, rows: Floats, style: str) -> list[Curve]:
         return [Curve(*group, row, style) for group, row in zip(self._groups, rows, strict=True)]
@@ -166,8 +173,9 @@ class _Drawing:
     def _one(
         self, title: str, note: str, curves: list[Curve], unit: str, levels: Sequence[float] = ()
     ) -> str:
-        keys = legend([(curve.label, curve.colour) for curve in curves])
-        return _section(title, note, keys + self._charts.plot(title, curves, unit, levels))
+        return _section(
+            title, note, _legend(curves) + self._charts.plot(title, curves, unit, levels)
+        )
 
     def _panels(
         self, what: str, panels: list[list[Curve]], unit: str, levels: Sequence[float]
@@ -185,6 +193,10 @@ def _snr_db(efficiency: Floats) -> Floats:
     with np.errstate(divide="ignore", over="ignore"):
         snr_db: Floats = 10 * np.log10(np.expm1(efficiency * math.log(2)))
     return np.clip(snr_db, *SNR_RANGE_DB)
+
+
+def _legend(curves: Sequence[Curve]) -> str:
+    return legend([(curve.label, curve.colour) for curve in curves])
 
 
 def _section(title: str, note: str, body: str) -> str:

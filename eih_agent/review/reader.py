@@ -53,15 +53,18 @@ class Loss:
     damaged_bytes: int = 0
 
     def __str__(self) -> str:
-        what = "entries" if self.entries is None else f"{self.entries:,} entries"
-        when = "".join(
-            f" {word} {time_s:.2f} s"
-            for word, time_s in (("after", self.from_s), ("before", self.to_s))
-            if time_s is not None
-        ).replace("s before", "s and before")
+        what = {None: "whatever came", 1: "1 entry"}.get(
+            self.entries
+        ) or f"{self.entries:,} entries"
+        if self.from_s is not None and self.to_s is not None:
+            what += f" between {self.from_s:.2f} s and {self.to_s:.2f} s"
+        elif self.from_s is not None:
+            what += f" after {self.from_s:.2f} s"
+        elif self.to_s is not None:
+            what += f" before {self.to_s:.2f} s"
         if not self.damaged_bytes:
-            return f"{self.segment}: {what}{when} were not written, or their segment is gone"
-        cost = "nothing" if self.entries == 0 else f"{what}{when}"
+            return f"{self.segment}: {what} (not written, or in a segment that is gone)"
+        cost = "nothing" if self.entries == 0 else what
         return f"{self.segment}: {self.damaged_bytes:,} unreadable bytes cost {cost}"
 
 

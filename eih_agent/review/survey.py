@@ -91,6 +91,7 @@ class Survey:
         self.storage_bits = math.inf
         self.peak_storage_bits = 0.0
         self.predicted_s = math.inf  # when the first plan with work to do expected to end
+        self.first_plan_s = self.first_bits = 0.0  # when it was made, and the data it knew of
         self.simulated: dict[str, float] = {}
         self.satellite_down_s = 0.0
         self.bottleneck_s: dict[str, float] = {}
@@ -169,7 +170,8 @@ class Survey:
             self.bottleneck_s[name] = self.bottleneck_s.get(name, 0.0) + now - then
         self._viewed = now, view
         if self.predicted_s == math.inf and 0 < view.latency_s < _LARGEST:
-            self.predicted_s = now + view.latency_s
+            self.first_plan_s, self.predicted_s = now, now + view.latency_s
+            self.first_bits = float(view.table[0].sum() + view.table[3].sum())
 
         if view.users != self._ids:
             self._ids, self._rows = view.users, np.array([*map(self._row_of, view.users)], np.intp)

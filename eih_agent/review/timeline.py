@@ -1,11 +1,13 @@
 """A second pass over a record: its curves, at a bounded number of points and of users."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from eih_agent.daemon import record_format as form
+from eih_agent.errors import InputError
 from eih_agent.planning.problem import Floats
 from eih_agent.review.reader import Record
 from eih_agent.review.survey import (
@@ -56,10 +58,10 @@ class _Means:
 class Timeline:
     """Per-user curves have a row for each of `drawn`, and one more for all the `others`."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, wanted: Sequence[str] = ()) -> None:
         self.survey = survey = Survey(record)
         self.users = survey.users()
-        self.drawn = _worth_drawing(self.users)
+        self.drawn = _worth_drawing(self.users, set(wanted))
         self.others = len(self.users) - len(self.drawn)
         self._group_of = {user: group for group, user in enumerate(self.drawn)}
         self._count = len(self.drawn) + (self.others > 0)
@@ -142,8 +144,12 @@ def slowest_first(users: list[UserOutcome]) -> list[UserOutcome]:
     return sorted(users, key=lambda u: (-u.finished_s, -u.left_bits, -u.received_bits))
 
 
-def _worth_drawing(users: list[UserOutcome]) -> list[str]:
-    """Those that held the flight up, in the order of the settings."""
+def _worth_drawing(users: list[UserOutcome], wanted: set[str]) -> list[str]:
+    """Those asked for, or else those that held the flight up, in the order of the settings."""
+    if unknown := wanted - {user.id for user in users}:
+        raise InputError(f"the flight has no user {min(unknown)!r}")
+    if len(wanted) > MOST_USERS_DRAWN:
+        raise InputError(f"at most {MOST_USERS_DRAWN} users can be drawn by name")
     most = MOST_USERS_DRAWN - (len(users) > MOST_USERS_DRAWN)
-    chosen = {user.id for user in slowest_first(users)[:most]}
+    chosen = wanted or {user.id for user in slowest_first(users)[:most]}
     return [user.id for user in users if user.id in chosen]

@@ -15,12 +15,6 @@ BOTTLENECK_NAMES = {
     "outage": "satellite down",
     "none": "nothing to do",
 }
-_REMEDIES = {
-    "access": "more bandwidth or better channels",
-    "backhaul": "a faster satellite link",
-    "compute": "a faster CPU",
-    "compute+backhaul": "more of either",
-}
 _TROUBLES = {
     "user_parked": "a user was parked for a dead link",
     "unit_lost": "a unit fell silent",
@@ -69,7 +63,8 @@ def counted(number: int, noun: str) -> str:
 
 def summary(timeline: Timeline, record: Record) -> list[str]:
     totals = totals_of(timeline)
-    lines = [_outcome(timeline, totals), _limit(timeline), _saving(totals), _trouble(timeline)]
+    lines = [_outcome(timeline, totals), _limit(timeline), _saving(totals)]
+    lines.append(_trouble(timeline, totals))
     lines += [f"Missing from the record: {loss}." for loss in record.describe_losses(3)]
     if not timeline.survey.stopped:
         lines.append("The record has no end: the agent is still running, or was cut off.")
@@ -92,8 +87,9 @@ def _outcome(timeline: Timeline, totals: Totals) -> str:
         f"{si(totals.received_bits, 'bit')} from {counted(len(users), 'user')} had left the hub "
         f"after {duration(totals.latency_s)}"
     )
-    if 0 < totals.predicted_s < math.inf:
-        off = totals.latency_s / totals.predicted_s - 1
+    began_s = timeline.survey.first_plan_s
+    if began_s < totals.predicted_s < math.inf:
+        off = (totals.latency_s - totals.predicted_s) / (totals.predicted_s - began_s)
         versus = f"{abs(off):.0%} {'later' if off > 0 else 'sooner'} than"
         line += f", {versus if abs(off) >= 0.005 else 'just as'} predicted at the start"
     alone = len(users) > 1 and sum(user.finished_s == slowest.finished_s for user in users) == 1
@@ -101,15 +97,16 @@ def _outcome(timeline: Timeline, totals: Totals) -> str:
 
 
 def _limit(timeline: Timeline) -> str:
-    spent_s = timeline.survey.bottleneck_s
-    busy_s = sum(spent_s.values()) - spent_s.get("none", 0.0)
-    name = max(_REMEDIES, key=lambda name: spent_s.get(name, 0.0))
-    if not (busy_s > 0 and spent_s.get(name)):
-        return ""
-    return (
-        f"The {BOTTLENECK_NAMES[name]} set the pace for {spent_s[name] / busy_s:.0%} of the "
-        f"working time, so {_REMEDIES[name]} would have helped most."
+    spent_s = {name: s for name, s in timeline.survey.bottleneck_s.items() if s and name != "none"}
+    shares = sorted(
+        ((s / sum(spent_s.values()), name) for name, s in spent_s.items()), reverse=True
     )
+    parts = [
+        f"the {BOTTLENECK_NAMES[name]} for {share:.0%}"
+        for share, name in shares
+        if share >= 0.05 and name != "outage"
+    ]
+    return f"The bottleneck was {', and '.join(parts)} of the working time." if parts else ""
 
 
 def _saving(totals: Totals) -> str:
@@ -121,13 +118,16 @@ def _saving(totals: Totals) -> str:
     )
 
 
-def _trouble(timeline: Timeline) -> str:
+def _trouble(timeline: Timeline, totals: Totals) -> str:
     survey = timeline.survey
-    happened = {f"the satellite was down for {duration(survey.satellite_down_s)}": 1} | {
-        text: survey.event_counts[name] for name, text in _TROUBLES.items()
-    }
-    parts = [text + f" ({n:,} times)" * (n > 1) for text, n in happened.items() if n]
-    parts = parts[not survey.satellite_down_s :]
+    parts = []
+    if (later := totals.received_bits - survey.first_bits) > 0.02 * survey.first_bits > 0:
+        parts.append(f"{si(later, 'bit')} more data came than was known at first")
+    if survey.satellite_down_s:
+        parts.append(f"the satellite was down for {duration(survey.satellite_down_s)}")
+    for name, text in _TROUBLES.items():
+        if times := survey.event_counts[name]:
+            parts.append(text + f" ({times:,} times)" * (times > 1))
     if survey.peak_storage_bits >= 0.98 * survey.storage_bits > 0:
         parts.append("storage filled up")
-    return f"On the way {'; '.join(parts)}." if parts else ""
+    return f"On the way: {'; '.join(parts)}." if parts else ""
