@@ -4,7 +4,7 @@ import math
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 
@@ -31,6 +31,9 @@ from eih_agent.settings.record import Record
 from eih_agent.settings.relay import Relay
 from eih_agent.settings.script import MAX_EVENTS, Event, Simulation
 from firmware_bridge.protocol.limits import MAX_ALL_IDS_BYTES, MAX_ID_BYTES, MAX_USERS, valid_id
+
+if TYPE_CHECKING:
+    from eih_agent.settings.traces import Trace
 
 Metres = tuple[float, float, float]
 
@@ -134,6 +137,19 @@ class Traces:
     channel: Annotated[Path | None, FilePath()] = None
     backhaul: Annotated[Path | None, FilePath()] = None
 
+    # The daemon never reads a trace, so the log reader is loaded only here.
+    @cached_property
+    def channel_rows(self) -> dict[str, "Trace"]:
+        from eih_agent.settings.traces import read_channel_trace
+
+        return read_channel_trace(self.channel) if self.channel else {}
+
+    @cached_property
+    def backhaul_rows(self) -> "Trace | None":
+        from eih_agent.settings.traces import read_backhaul_trace
+
+        return read_backhaul_trace(self.backhaul) if self.backhaul else None
+
 
 @dataclass(frozen=True)
 class Scenario:
@@ -219,10 +235,7 @@ class Scenario:
         users = [user for user in self.users if not user.channel_keys]
         if self.traces.channel is None or not users:
             return {}
-        # The daemon never reads a trace, so it need not load the log reader.
-        from eih_agent.settings.traces import mean_efficiencies
-
-        means = mean_efficiencies(self.traces.channel)
+        means = {user: trace.mean(snr_db=True) for user, trace in self.traces.channel_rows.items()}
         for user in users:
             if user.id not in means and user.data_bits and not user.paused:
                 raise InputError(

@@ -1,6 +1,7 @@
 """Recorded channels and satellite links, which a mission plays back."""
 
 import logging
+import math
 import os
 from dataclasses import dataclass, replace
 
@@ -24,6 +25,11 @@ class Trace:
     value: Floats
     period_s: float
 
+    def mean(self, until_s: float = math.inf, *, snr_db: bool = False) -> float:
+        """The mean of the rows before `until_s`; for rows of SNR, their mean efficiency."""
+        rows = self.value[: max(1, int(self.time_s.searchsorted(until_s)))]
+        return float(np.mean(np.log2(1 + 10 ** (rows / 10)) if snr_db else rows))
+
 
 def read_channel_trace(path: str | os.PathLike[str]) -> dict[str, Trace]:
     """Each user's SNR in dB. Raises InputError if the file is wrong."""
@@ -38,14 +44,6 @@ def read_backhaul_trace(path: str | os.PathLike[str]) -> Trace:
     _warn(path, log)
     (rows,) = log.users.values()
     return _trace(*rows)
-
-
-def mean_efficiencies(path: str | os.PathLike[str]) -> dict[str, float]:
-    """Each user's mean of log2(1 + SNR) over the rows of a channel trace."""
-    return {
-        user: float(np.log2(1 + 10 ** (trace.value / 10)).mean())
-        for user, trace in read_channel_trace(path).items()
-    }
 
 
 def merge_repeats(time_s: Floats, values: Floats) -> tuple[Floats, Floats]:

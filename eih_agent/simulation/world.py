@@ -16,7 +16,7 @@ from eih_agent.planning.optimum import orchestrate
 from eih_agent.planning.problem import Floats
 from eih_agent.settings.model import Metres, Scenario, Traces
 from eih_agent.settings.script import Event, Simulation
-from eih_agent.settings.traces import Trace, read_backhaul_trace, read_channel_trace
+from eih_agent.settings.traces import Trace
 
 _SAME_INSTANT_S = 1e-9
 _PER_USER = ("silent", "radio_efficiency", "cycles_per_bit", "output_ratio")
@@ -41,19 +41,13 @@ def _with_true_means(scenario: Scenario) -> Scenario:
     """The paper takes r and R as known, so its plan is given the traces' means over the mission."""
     span_s = orchestrate(scenario.capacity, scenario.demand).latency_s
     hub, users = scenario.hub, list(scenario.users)
-
-    def first(trace: Trace) -> Floats:
-        return trace.value[: max(1, int(trace.time_s.searchsorted(span_s)))]
-
-    traces = read_channel_trace(scenario.traces.channel) if scenario.traces.channel else {}
+    traces, link = scenario.traces.channel_rows, scenario.traces.backhaul_rows
     for number, user in enumerate(users):
         if user.id in traces and not user.channel_keys:
-            mean = np.log2(1 + 10 ** (first(traces[user.id]) / 10)).mean()
-            users[number] = replace(user, spectral_efficiency=float(mean))
-    if scenario.traces.backhaul:
-        mean_bps = float(first(read_backhaul_trace(scenario.traces.backhaul)).mean())
-        if mean_bps > hub.backhaul_reserve_bps:
-            hub = replace(hub, backhaul_bps=mean_bps)
+            mean = traces[user.id].mean(span_s, snr_db=True)
+            users[number] = replace(user, spectral_efficiency=mean)
+    if link and link.mean(span_s) > hub.backhaul_reserve_bps:
+        hub = replace(hub, backhaul_bps=link.mean(span_s))
     return replace(scenario, hub=hub, users=tuple(users))
 
 
@@ -84,16 +78,13 @@ class World:
         self._random = np.random.default_rng(scenario.simulation.seed)
         self._index = {user.id: number for number, user in enumerate(scenario.users)}
         self.now = 0.0
-        self._traced: dict[int, _Playback] = {}
-        if scenario.traces.channel:
-            _ = scenario.demand  # refuses a user that has neither rows nor a channel setting
-            for user, trace in read_channel_trace(scenario.traces.channel).items():
-                if user in self._index:
-                    self._traced[self._index[user]] = _Playback(trace, 10 ** (trace.value / 10))
-        self._link: _Playback | None = None
-        if scenario.traces.backhaul:
-            trace = read_backhaul_trace(scenario.traces.backhaul)
-            self._link = _Playback(trace, trace.value)
+        self._traced = {
+            self._index[user]: _Playback(trace, 10 ** (trace.value / 10))
+            for user, trace in scenario.traces.channel_rows.items()
+            if user in self._index
+        }
+        link = scenario.traces.backhaul_rows
+        self._link = _Playback(link, link.value) if link else None
 
         # (time, event number, whether it begins or ends)
         self._agenda = [(event.at_s, number, True) for number, event in enumerate(scenario.events)]

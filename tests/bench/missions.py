@@ -19,7 +19,6 @@ from scipy.optimize import linprog
 
 from eih_agent import load_scenario
 from eih_agent.settings.model import POLICIES, Traces
-from eih_agent.settings.traces import read_backhaul_trace, read_channel_trace
 from eih_agent.simulation.virtual import simulate
 from tests.conftest import SHARED
 from tests.hubs import IDS, mistaken_and_told, worked
@@ -74,9 +73,9 @@ def can_finish(scenario, efficiency, link_bps, seconds):
 
 def bound_s(scenario, achieved_s):
     """The last whole second by which nobody can finish."""
-    traces = read_channel_trace(scenario.traces.channel)
+    traces = scenario.traces.channel_rows
     snr_db = np.array([traces[user.id].value for user in scenario.users]).T
-    known = np.log2(1 + 10 ** (snr_db / 10)), read_backhaul_trace(scenario.traces.backhaul).value
+    known = np.log2(1 + 10 ** (snr_db / 10)), scenario.traces.backhaul_rows.value
     times = range(int(achieved_s / 2.5), math.ceil(achieved_s) + 2)
     return times[bisect.bisect(times, False, key=lambda t: can_finish(scenario, *known, t))] - 1
 
@@ -86,11 +85,11 @@ def starting_later(scenario, start_s, folder):
     channel, backhaul = folder / "channel.csv", folder / "backhaul.csv"
     rows = [
         f"{second},{user},{snr_db}\n"
-        for user, trace in read_channel_trace(scenario.traces.channel).items()
+        for user, trace in scenario.traces.channel_rows.items()
         for second, snr_db in enumerate(np.roll(trace.value, -start_s))
     ]
     channel.write_text("time_s,user,snr_db\n" + "".join(rows))
-    rates = np.roll(read_backhaul_trace(scenario.traces.backhaul).value, -start_s)
+    rates = np.roll(scenario.traces.backhaul_rows.value, -start_s)
     backhaul.write_text("time_s,backhaul_bps\n" + "".join(map("%d,%f\n".__mod__, enumerate(rates))))
     return replace(scenario, traces=Traces(channel, backhaul))
 

@@ -5,7 +5,7 @@ import pytest
 
 from eih_agent.errors import InputError
 from eih_agent.settings.text import decode
-from eih_agent.settings.traces import mean_efficiencies, read_backhaul_trace, read_channel_trace
+from eih_agent.settings.traces import read_backhaul_trace, read_channel_trace
 
 
 @pytest.fixture
@@ -26,7 +26,7 @@ def test_rows_are_sorted_merged_and_start_at_zero(saved):
     traces = read_channel_trace(path)
     assert plain(traces["a"]) == ([0, 2, 4], [1, 2, 3], 6)
     assert plain(traces["b"]) == ([1], [10], 2)
-    assert mean_efficiencies(path)["b"] == pytest.approx(math.log2(11))
+    assert read_channel_trace(path)["b"].mean(snr_db=True) == pytest.approx(math.log2(11))
 
 
 @pytest.mark.parametrize(
