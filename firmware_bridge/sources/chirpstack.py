@@ -8,7 +8,7 @@ from typing import Any
 
 from firmware_bridge.protocol import Channel
 from firmware_bridge.sources.reading import Account, Reading, Times
-from firmware_bridge.sources.records import inner, objects, records
+from firmware_bridge.sources.records import inner, number, objects, records
 
 _MOST_SNR_DB = 40  # A LoRa receiver gives quarters of a dB in one signed byte.
 _HEX = re.compile(r"(?:[0-9a-f]{16}){1,2}")
@@ -69,5 +69,5 @@ def _snr_db(reception: dict[str, Any], event: dict[str, Any]) -> float | None:
         return None  # Only LoRa frames have an SNR; the others carry a 0.
     # Version 4 leaves out every field that is 0.
     omitted = 0.0 if "deviceInfo" in event and "rssi" in reception else None
-    snr_db = reception.get("snr", reception.get("loRaSNR", omitted))
-    return snr_db if isinstance(snr_db, float) and abs(snr_db) <= _MOST_SNR_DB else None
+    snr_db = number(reception.get("snr", reception.get("loRaSNR", omitted)))
+    return snr_db if snr_db is not None and abs(snr_db) <= _MOST_SNR_DB else None

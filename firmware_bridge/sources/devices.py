@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from firmware_bridge.logs.cells import quoted
+from firmware_bridge.logs.table import filled_width
 from firmware_bridge.logs.text import decode
 from firmware_bridge.protocol.limits import MAX_ID_BYTES, valid_id
 from firmware_bridge.sources.reading import SourceError
@@ -16,7 +17,7 @@ _MAX_FILE_BYTES = 4 << 20
 _ADDRESS = re.compile(r"[0-9a-f]{2}(?:[-:. ]?[0-9a-f]{2}){5,15}")  # a MAC address or an EUI
 _NUMBER = re.compile(r"(?:0x)?[0-9a-f]{1,32}")
 _DECIMAL = re.compile(r"[0-9]{1,32}")
-_COMMENT = re.compile(r"(?:^|\s)(?:#(?:\s|#|$)|//).*|^\s*#.*")
+_COMMENT = re.compile(r"^(?:#|//|```).*|\s#\s.*")
 
 
 class _Entry(NamedTuple):
@@ -34,7 +35,7 @@ class DeviceMap:
     def __init__(self) -> None:
         self._entries: dict[int | str, _Entry] = {}
         self._matched: dict[_Entry, str] = {}
-        self._doubts: dict[_Entry, str] = {}
+        self._doubts: dict[_Entry | None, str] = {}
 
     def add(self, device: str, user: str) -> None:
         device, user = device.strip(), unicodedata.normalize("NFC", user.strip())
@@ -54,11 +55,23 @@ class DeviceMap:
             raw = file.read(_MAX_FILE_BYTES + 1)
         if len(raw) > _MAX_FILE_BYTES:
             raise SourceError("a map may hold at most 4 MiB")
-        for number, cells in _rows(decode(raw)):
+        text = decode(raw)
+        if not (text.isascii() or b"\0" in raw or text.encode() in raw):
+            self._doubts[None] = "the map is not UTF-8, so it was read as Windows-1252"
+        rows = list(_rows(text))
+        width, places = 2, [0, 1]
+        for at, (_, names) in enumerate(rows):
+            if {"device", "user"} <= set(names := [name.lower() for name in names]):
+                width, places = len(names), [names.index("device"), names.index("user")]
+                del rows[: at + 1]
+                break
+        if not rows:
+            raise SourceError("it names no device; write DEVICE=USER on each line")
+        for number, cells in rows:
             try:
-                if len(cells) != 2:
+                if not max(places) < len(cells) <= width:
                     raise SourceError(f"write a device and its user, not {quoted(' '.join(cells))}")
-                self.add(*cells)
+                self.add(*(cells[place] for place in places))
             except SourceError as error:
                 raise SourceError(f"line {number}: {error}") from None
 
@@ -78,7 +91,8 @@ class DeviceMap:
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._doubts.values())
+        unused = ["no device matched the map"] if self._entries and not self._matched else []
+        return [*self._doubts.values(), *unused]
 
     def _in_other_base(self, device: str, key: int | str) -> _Entry | None:
         if _marked_as_hex(device):
@@ -101,7 +115,7 @@ def _marked_as_hex(device: str) -> bool:
 
 
 def _rows(text: str) -> Iterator[tuple[int, list[str]]]:
-    """The filled cells of each line. The first mark in a line is its separator."""
+    """The cells of each line. The first mark in a line is its separator."""
     for number, line in enumerate(text.splitlines(), 1):
         line = _COMMENT.sub("", line.strip("\ufeff\x1a\0")).strip()
         if not line or re.fullmatch(r'"?sep=."?', line):
@@ -113,5 +127,6 @@ def _rows(text: str) -> Iterator[tuple[int, list[str]]]:
             )
         except csv.Error:
             cells = [line]
-        if filled := [cell.strip() for cell in cells if cell.strip()]:
-            yield number, filled
+        cells = [cell.strip() for cell in cells]
+        if width := filled_width(cells):
+            yield number, cells[:width]

@@ -8,6 +8,7 @@ import io
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain
 from typing import Any
 
@@ -80,3 +81,11 @@ def inner(record: dict[str, Any], key: str) -> dict[str, Any]:
     """The object under `key`, or an empty one."""
     value = record.get(key)
     return value if isinstance(value, dict) else {}
+
+
+def number(value: object) -> float | None:
+    """A number, also if something on the way has put it in quotes."""
+    if isinstance(value, str):
+        with suppress(ValueError):
+            return float(value)
+    return value if isinstance(value, float) else None

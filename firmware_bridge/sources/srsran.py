@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from firmware_bridge.protocol import Channel
 from firmware_bridge.protocol.limits import MAX_USERS
 from firmware_bridge.sources.reading import Account, Reading, Times
-from firmware_bridge.sources.records import inner, objects, records
+from firmware_bridge.sources.records import inner, number, objects, records
 
 _KIND = "log_mean_snr_db"  # srsRAN adds up dB values and divides by their number
 _SNR_RANGE_DB = (-60.0, 90.0)  # leaves out the clamp at ±99.9
@@ -24,10 +24,11 @@ class _Layout(NamedTuple):
 
     rnti: int
     snr: int
+    uplink_shares: tuple[int, ...]  # where the second (%) may be, which proves the row whole
     floor_db: float | None = None
 
 
-_GNB, _ENB = _Layout(-7, 2), _Layout(-7, 1)
+_GNB, _ENB = _Layout(-7, 2, (7, 8, 9)), _Layout(-7, 1, (8,))
 
 
 def read_srsran(file: io.BufferedReader, account: Account) -> Iterator[Reading]:
@@ -53,11 +54,11 @@ def _ues(record: dict[str, Any], account: Account) -> Iterator[dict[str, Any]]:
 
 
 def _json_sample(ue: dict[str, Any], account: Account) -> tuple[str, float] | None:
-    rnti = ue.get("rnti", ue.get("ue_rnti"))
-    snr_db = ue.get("pusch_snr_db", ue.get("ul_snr"))
-    if not (isinstance(rnti, float) and rnti.is_integer() and 0 < rnti <= 0xFFFF):
+    rnti = number(ue.get("rnti", ue.get("ue_rnti")))
+    snr_db = number(ue.get("pusch_snr_db", ue.get("ul_snr")))
+    if not (rnti and rnti.is_integer() and 0 < rnti <= 0xFFFF):
         account.skip("UE without an RNTI")
-    elif not isinstance(snr_db, float) or snr_db == 0:  # exactly 0 is a field left unwritten
+    elif not snr_db:  # exactly 0 is a field left unwritten
         account.skip(_NO_UPLINK)
     else:
         return _sample(int(rnti), snr_db, _OLD_FLOOR_DB if "ul_snr" in ue else None, account)
@@ -90,7 +91,8 @@ class _Console:
             self._account.skip("row before the first header")
             return None
         rnti, snr = shares[0] + layout.rnti, shares[0] + layout.snr
-        if len(shares) != 2 or rnti < 0 or snr > shares[1] or not _RNTI.fullmatch(cells[rnti]):
+        whole = rnti >= 0 and shares[-1] - shares[0] in layout.uplink_shares
+        if not (whole and _RNTI.fullmatch(cells[rnti])):
             self._account.skip("damaged row")
             return None
         self._account.recognised = True
@@ -100,11 +102,13 @@ class _Console:
         return None
 
     def _take_header(self, names: list[str]) -> None:
-        anchor = names.index("(%)")
+        anchor, last = names.index("(%)"), len(names) - 1 - names[::-1].index("(%)")
         for name, floor_db in (("snr", _OLD_FLOOR_DB), ("pusch", None)):
-            if name in names[anchor:] and names.index("rnti") < anchor:
+            if name in names[anchor:last] and names.index("rnti") < anchor:
                 snr = names.index(name, anchor) - anchor
-                self._layout = _Layout(names.index("rnti") - anchor, snr, floor_db)
+                self._layout = _Layout(
+                    names.index("rnti") - anchor, snr, (last - anchor,), floor_db
+                )
                 self._account.recognised = True
 
 

@@ -66,6 +66,7 @@ def test_a_map_file(tmp_path, mark):
     [
         ("0x46=a\n46=b\n", "line 2: '46' cannot be both 'a' and 'b'"),
         ("0x46=a\n0x47\n", "line 2: write a device and its user"),
+        ("# none yet\n", "it names no device"),
         ("0x46=" + "u" * 65, "line 1: write DEVICE=USER"),
     ],
 )
@@ -73,3 +74,12 @@ def test_a_bad_map_file_names_the_line(tmp_path, text, message):
     (tmp_path / "map").write_text(text)
     with pytest.raises(SourceError, match=message):
         DeviceMap().add_file(tmp_path / "map")
+
+
+def test_a_spreadsheet_with_a_header_in_a_code_page(tmp_path):
+    path, devices = tmp_path / "map.csv", DeviceMap()
+    path.write_bytes("Radios;;\nUser;Note;Device\ncafé;;0x46\n".encode("cp1252"))
+    devices.add_file(path)
+    assert "no device matched the map" in devices.warnings
+    assert devices.user_of("0x46") == "café"
+    assert devices.warnings == ["the map is not UTF-8, so it was read as Windows-1252"]

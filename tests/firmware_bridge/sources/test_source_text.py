@@ -295,3 +295,15 @@ def test_a_table_keeps_units_and_sentinels_apart():
     assert skipped == {"no value": 1, "impossible value": 1, "wrong unit": 1}
     with pytest.raises(LogError, match="no usable SNR"):
         read(read_csv, "user,snr\na,99.9\n")
+
+
+def test_a_console_row_with_shifted_columns_gives_no_other_columns_value():
+    row = gnb_row(0x4601, 12.5).replace("4.1k |", "|")
+    assert read(read_srsran, GNB_HEADER + row) == ([], {"damaged row": 1})
+
+
+def test_numbers_in_quotes():
+    record = {"devEUI": EUI, "rxInfo": [{"loRaSNR": "-2.5"}]}
+    record["ue_list"] = [{"rnti": "70", "pusch_snr_db": "3.5"}]
+    assert samples(read(read_chirpstack, json.dumps(record))[0]) == [(EUI, -2.5)]
+    assert samples(read(read_srsran, json.dumps(record))[0]) == [("0x46", 3.5)]
