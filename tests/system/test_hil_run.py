@@ -178,6 +178,7 @@ def test_a_real_unit_that_misbehaves_fails_the_run(tmp_path, driver, rule, cause
 
 
 @needs_proc
+@pytest.mark.slow
 def test_ctrl_c_leaves_no_process_not_even_a_frozen_one(tmp_path):
     mission = write_mission(tmp_path, ("freeze", "radio", 0, 1e4))
     with running("hil", "run", mission, "--speed", SPEED, stderr=PIPE) as process:

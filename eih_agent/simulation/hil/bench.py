@@ -109,7 +109,7 @@ class Bench(Rig):
         self._listen(gatekeeper, Agent(self._inner), real=False)
         if wiring.real:
             endpoint = self._listen(gatekeeper, wiring.door, real=True)
-            self._say(f"Waiting for the real {' and '.join(sorted(wiring.real))} at {endpoint}")
+            self._say(f"Waiting for the real {', '.join(sorted(wiring.real))} at {endpoint}")
 
         def absent() -> str:
             present = (link.roles for link in links if link.real)

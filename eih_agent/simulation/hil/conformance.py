@@ -76,7 +76,7 @@ class Conformance:
         self._boot = heard.boot
         self._last = replace(self._last, epoch=hello.epoch + 2, sequence=100)
         self._deliver(self._next(), "its first schedule")
-        return f"{self._line.unit} joined as {' and '.join(hello.roles)}, and applied a schedule"
+        return f"{self._line.unit} joined as {', '.join(hello.roles)} and applied a schedule"
 
     def _heartbeat(self) -> str:
         since = time.monotonic()  # a unit may well say hello twice as it joins

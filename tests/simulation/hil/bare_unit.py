@@ -3,6 +3,7 @@
 import math
 import os
 import random
+import re
 import sys
 import threading
 import time
@@ -10,8 +11,7 @@ import time
 import msgpack
 import zmq
 
-KNOWN = "v type epoch sequence lease_s users eta paused reserve_bps access_bps storage_bits subchannel_hz"
-KNOWN_ENDINGS = ("bandwidth_hz", "backhaul_bps", "compute_cps", "bandwidth", "backhaul", "compute")
+KNOWN = re.compile(r"v|type|epoch|sequence|users|eta|paused|lend_.*|.*_(s|hz|bps|cps|bits)")
 
 
 class BareUnit:
@@ -42,7 +42,7 @@ class BareUnit:
             if self.flaw == "dies of garbage":
                 sys.exit("cannot parse \x1b[31m<that>")
             return None
-        known = all(key in KNOWN.split() or key.endswith(KNOWN_ENDINGS) for key in message)
+        known = all(map(KNOWN.fullmatch, message))
         return message if known or self.flaw != "no unknown fields" else None
 
     def take(self, schedule):
