@@ -65,6 +65,7 @@ class SerialDriver(Driver):
         self._sequence = 0 if show else secrets.randbits(32)
         self._in_force: _InForce | None = None
         self._sent = False
+        self._resend_s = 0.0
         self._users: dict[int, str] = {}
         self._reports: list[Report] = []
         self._bad_frame: frames.FrameError | None = None
@@ -106,10 +107,15 @@ class SerialDriver(Driver):
             return []
         statuses = [message for message in self._receive(0) if isinstance(message, frames.Status)]
         if self._in_force and statuses and statuses[-1].sequence != self._in_force.sequence:
-            self._log.warning("firmware_lost_the_schedule")
-            self._port.write(self._in_force.frame())
+            self._restore(self._in_force.frame())
         reports, self._reports = self._reports, []
         return reports
+
+    def _restore(self, data: bytes) -> None:
+        if (now := time.monotonic()) >= self._resend_s:  # on a slow line, the last may be under way
+            self._log.warning("firmware_lost_the_schedule")
+            self._resend_s = now + self._port.seconds_for(data)
+            self._port.write(data)
 
     def _by_node(self, users: Sequence[str]) -> dict[int, str]:
         by_node: dict[int, str] = {}

@@ -49,6 +49,7 @@ int main(void)
     radio.context = &refusal;
     while (scanf("%15s", word) == 1) {
         if (!strcmp(word, "boot") && scanf("%" SCNu32, &now_ms) == 1) {
+            refusal = 0;
             eih_init(&link, &radio, now_ms);
         } else if (!strcmp(word, "tick") && scanf("%" SCNu32, &now_ms) == 1) {
             eih_tick(&link, now_ms);

@@ -10,12 +10,18 @@ from dataclasses import replace
 import pytest
 import zmq
 
-from firmware_bridge.protocol import Ack, Hello, Schedule, encode
+from firmware_bridge.protocol import Ack, Hello, Schedule, decode_from_unit, encode
 from tests.firmware_bridge.router import Router
-from tests.support import EIH
+from tests.support import EIH, wait_until
 
 HUB = "[hub]\nbandwidth_hz = 1e6\nbackhaul_bps = 1e6\ncompute_cps = 1e9\n"
+_START_S = 90  # Python starts slowly in an emulator
 _COLUMNS = ("bandwidth_hz", "access_bps", "backhaul_bps", "compute_cps", "eta")
+
+
+def windows(short_s):
+    """A quick window for every run, and one long enough to show a bias."""
+    return pytest.mark.parametrize("window_s", [short_s, pytest.param(10, marks=pytest.mark.slow)])
 
 
 def user_tables(*users):
@@ -42,13 +48,22 @@ class Rig:
 
     def start(self, **options):
         self.process = subprocess.Popen(self.command, text=True, **options)
-        while (boot := self.router.next(Hello).boot) == self._boot:
-            pass
-        self._boot = boot
+        wait_until(self._joined, _START_S)
+
+    def _joined(self):
+        if not self.router.socket.poll(0):
+            assert self.process.poll() is None, "the driver has ended"
+            return False
+        self.router.peer, frame = self.router.socket.recv_multipart()
+        message = decode_from_unit(frame)
+        if isinstance(message.body, Hello) and message.boot != self._boot:
+            self._boot = message.boot
+            return True
+        return False
 
     def run(self):
         """Another driver with the same settings, which is expected to give up."""
-        return subprocess.run(self.command, capture_output=True, text=True, timeout=30)
+        return subprocess.run(self.command, capture_output=True, text=True, timeout=_START_S)
 
     def apply(self, users, **fields):
         """The error in the driver's ack."""
@@ -83,7 +98,7 @@ def rig(folder, kind, settings, *flags, prefix=()):
         context.destroy(0)
 
 
-def settles(totals, expected, *, rel, window_s, slack=0.0, meanwhile=None, timeout=30):
+def settles(totals, expected, *, rel, window_s, slack=0.0, meanwhile=None, timeout=40):
     """Wait for one whole window in which `totals()` all rise at the expected rates."""
     samples = [(time.monotonic(), totals())]
     rates = None
@@ -98,7 +113,10 @@ def settles(totals, expected, *, rel, window_s, slack=0.0, meanwhile=None, timeo
             if rates == [
                 pytest.approx(rate, rel=rel, abs=0 if rate else slack) for rate in expected
             ]:
-                print(f"after {now - samples[0][0]:.1f} s: {rates} for {expected}")
+                errors = " ".join(
+                    f"{a / b - 1:+.1%}" for a, b in zip(rates, expected, strict=True) if b
+                )
+                print(f"from {then - samples[0][0]:.1f} s for {window_s} s: {expected} {errors}")
                 return
         samples.append((now, new))
     pytest.fail(f"the rates are {rates} and not {expected}")

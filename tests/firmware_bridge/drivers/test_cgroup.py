@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from firmware_bridge.protocol import Progress
-from tests.firmware_bridge.drivers.rig import rig, settles, user_tables
+from tests.firmware_bridge.drivers.rig import rig, settles, user_tables, windows
 
 pytestmark = pytest.mark.root
 
@@ -84,15 +84,16 @@ def cpu_s(*processes):
     return [int(Path(f"/proc/{p.pid}/schedstat").read_text().split()[0]) / 1e9 for p in processes]
 
 
-def steady(processes, cores, **options):
-    settles(lambda: cpu_s(*processes), cores, rel=0.05, window_s=2, slack=0.015, **options)
+def steady(processes, cores, window_s, **options):
+    settles(lambda: cpu_s(*processes), cores, rel=0.05, window_s=window_s, slack=0.015, **options)
 
 
-def test_busy_processes_get_their_shares_across_a_live_change(machine, driver):
+@windows(2)
+def test_busy_processes_get_their_shares_across_a_live_change(machine, driver, window_s):
     driver.start()
     assert not driver.apply(USERS, hub_compute_cps=4e8, compute_cps=[3e8, 1e8])
     processes = [machine.busy(user) for user in USERS]
-    steady(processes, [0.3, 0.1])
+    steady(processes, [0.3, 0.1], window_s)
 
     # Ten schedules a second, each a little different: every write refills a quota.
     wobble = itertools.cycle([0, 1e6])
@@ -101,7 +102,7 @@ def test_busy_processes_get_their_shares_across_a_live_change(machine, driver):
         floors = [1.2e8 + next(wobble), 2e8]
         assert not driver.apply(USERS, hub_compute_cps=6e8, compute_cps=floors)
 
-    steady(processes, [0.12, 0.2], meanwhile=reissue)
+    steady(processes, [0.12, 0.2], window_s, meanwhile=reissue)
     for process in processes:
         process.send_signal(signal.SIGSTOP)
     cycles = [seconds * 1e9 for seconds in cpu_s(*processes)]
@@ -109,6 +110,7 @@ def test_busy_processes_get_their_shares_across_a_live_change(machine, driver):
     assert report.users == USERS
 
 
+@pytest.mark.slow
 def test_idle_time_is_lent_in_order_within_caps_and_the_total(machine, driver):
     users = [*USERS, "idle"]
     shares = {"hub_compute_cps": 5e8, "compute_cps": [1e8, 0, 3e8]}
@@ -117,9 +119,9 @@ def test_idle_time_is_lent_in_order_within_caps_and_the_total(machine, driver):
         users, **shares, lend_compute=[2, 1, 0], max_compute_cps=[1e9, 3e8, 1e9]
     )
     processes = [machine.busy(user) for user in USERS]
-    steady(processes, [0.2, 0.3])
+    steady(processes, [0.2, 0.3], 10)
     processes.append(machine.busy("idle"))
-    steady(processes, [0.1, 0, 0.4])
+    steady(processes, [0.1, 0, 0.4], 10)
 
 
 def test_users_come_and_go_and_it_recovers_from_kill_9_and_leaves_nothing(machine, driver):

@@ -29,7 +29,6 @@ def running():
 
 @pytest.fixture
 def radio(running):
-    running.do("refuse", 0)
     running.do("boot", 0)
     return running
 

@@ -9,7 +9,7 @@ import pytest
 
 from firmware_bridge.protocol import Backhaul, Progress
 from tests.firmware_bridge.drivers.flows import flowing, socket_in
-from tests.firmware_bridge.drivers.rig import rig, settles
+from tests.firmware_bridge.drivers.rig import rig, settles, windows
 from tests.namespaces import namespace, need, veth
 from tests.support import wait_until
 
@@ -54,11 +54,12 @@ def shaping(hub):
     return links, hub.run("tc qdisc show"), hub.run("tc filter show dev radio ingress")
 
 
-def steady(delivered, expected, **options):
-    settles(delivered, expected, rel=0.1, window_s=1.5, slack=30e3, **options)
+def steady(delivered, expected, window_s=1.5, **options):
+    settles(delivered, expected, rel=0.1, window_s=window_s, slack=30e3, **options)
 
 
-def test_flows_get_their_rates_across_a_live_change(site):
+@windows(1.5)
+def test_flows_get_their_rates_across_a_live_change(site, window_s):
     def apply(access_bps, backhaul_bps):
         hub = {"hub_backhaul_bps": 3e6, "bandwidth_hz": [4e5, 4e5]}
         assert not site.driver.apply(USERS, access_bps=access_bps, backhaul_bps=backhaul_bps, **hub)
@@ -66,9 +67,9 @@ def test_flows_get_their_rates_across_a_live_change(site):
     site.driver.start()
     apply([6e5, 2e6], [1.5e6, 5e5])
     with flowing(*site.access, *site.backhaul) as delivered:
-        steady(delivered, [6e5, 2e6, 1.5e6, 5e5])
+        steady(delivered, [6e5, 2e6, 1.5e6, 5e5], window_s)
         apply([1.6e6, 8e5], [7e5, 2e6])
-        steady(delivered, [1.6e6, 8e5, 7e5, 2e6])
+        steady(delivered, [1.6e6, 8e5, 7e5, 2e6], window_s)
         link = site.driver.report(Backhaul, lambda report: 2.6e6 < report.rate_bps < 2.8e6)
         assert not link.saturated
         true_bits = delivered()
