@@ -3,7 +3,7 @@
 A plain user gets B·r. A sensor at fixed power, whose Rayleigh mean SNR is γ in a width b, gets
 B·E[log2(1 + SNR)] at a mean of γb/B, which rises towards the limit γb/ln 2. Written as
 limit/(1 + e^w), the rate has a w that is nearly a straight line in the logarithm of that mean. One
-table of w therefore serves every user in both directions, to within 1e-6.
+table of w therefore serves every user in both directions, to within 1e-5.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 
 from eih_agent.estimation.efficiency import rayleigh_efficiency
 from eih_agent.planning.problem import LARGEST, Demand, Floats
+from eih_agent.planning.shares import quiet
 
 # 430 dB. A user above it keeps its r, and bends like one at this SNR, so that nothing overflows.
 _HIGHEST_LOG_SNR = 100.0
@@ -23,20 +24,22 @@ def access_bps(demand: Demand, bandwidth_hz: Floats) -> Floats:
     """The rate that each user gets from its bandwidth."""
     if demand.snr_bandwidth_hz is None:
         return bandwidth_hz * demand.spectral_efficiency
-    with np.errstate(all="ignore"):
+    with quiet():
         return Links(demand.spectral_efficiency, demand.snr_bandwidth_hz).bps(bandwidth_hz)
 
 
 class Links:
-    """Some users' links. It computes with 0 and inf on purpose: use it under `np.errstate`."""
+    """Some users' links."""
 
     def __init__(self, efficiency: Floats, snr_bandwidth_hz: Floats | None) -> None:
         self._efficiency = efficiency
         self.linear = True
         if snr_bandwidth_hz is None:
             return
-        self._noisy = snr_bandwidth_hz < math.inf
-        self.linear = not np.count_nonzero(self._noisy)
+        noisy = snr_bandwidth_hz < math.inf
+        if not (count := np.count_nonzero(noisy)):
+            return
+        self.linear, self._plain = False, None if count == len(noisy) else ~noisy
         self._table = table = _table()
         width_hz = np.minimum(snr_bandwidth_hz, LARGEST)
         log_snr = np.interp(np.log(efficiency), table.log_efficiency, table.log_snr)
@@ -46,21 +49,23 @@ class Links:
         self._log_snr_in_1_hz = log_snr + np.log(np.maximum(width_hz, math.ulp(0)))
 
     def bps(self, hertz: Floats) -> Floats:
-        plain = hertz * self._efficiency
         if self.linear:
-            return plain
+            return hertz * self._efficiency
         log_snr = self._log_snr_in_1_hz - np.log(hertz)
         log_odds = np.interp(log_snr, self._table.log_snr, self._table.log_odds, right=math.inf)
-        return np.where(self._noisy, self._limit_bps / (1 + np.exp(log_odds)), plain)
+        bps: Floats = self._limit_bps / (1.0 + np.exp(log_odds))
+        return bps if self._plain is None else np.where(self._plain, hertz * self._efficiency, bps)
 
     def hertz(self, bps: Floats) -> Floats:
         """The inverse of `bps` on live links: infinite at and above a user's limit."""
-        plain = bps / self._efficiency
         if self.linear:
-            return plain
-        log_odds = np.log(np.maximum(self._limit_bps / bps - 1, 0.0))
+            return bps / self._efficiency
+        log_odds = np.log(np.maximum(self._limit_bps / bps - 1.0, 0.0))
         log_snr = np.interp(log_odds, self._table.log_odds, self._table.log_snr, left=-math.inf)
-        return np.where(self._noisy, np.exp(self._log_snr_in_1_hz - log_snr), plain)
+        hertz: Floats = np.exp(self._log_snr_in_1_hz - log_snr)
+        return (
+            hertz if self._plain is None else np.where(self._plain, bps / self._efficiency, hertz)
+        )
 
 
 class _Table(NamedTuple):

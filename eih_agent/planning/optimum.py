@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from eih_agent.errors import InputError
 from eih_agent.planning.problem import Capacity, Demand, Plan
+from eih_agent.planning.shares import quiet
 from eih_agent.planning.tiers import plan_tiers, split_tiers
-from eih_agent.planning.together import plan_together
+from eih_agent.planning.together import Optimum
 from eih_agent.planning.tradeoff import compute_order
 from eih_agent.planning.uplink import usable_hz
 
@@ -22,9 +23,12 @@ def orchestrate(capacity: Capacity, demand: Demand, *, prefer: str = "fewest_cyc
     """
     if prefer not in PREFERENCES:
         raise InputError(f"prefer must be {' or '.join(map(repr, PREFERENCES))}, not {prefer!r}")
+    if capacity.subchannel_hz is None and demand.is_plain:
+        return Optimum(capacity, demand, prefer).plan()
     if capacity.subchannel_hz:
         band_hz = usable_hz(capacity.bandwidth_hz, capacity.subchannel_hz)
         capacity = replace(capacity, bandwidth_hz=band_hz)
-    if tiers := split_tiers(demand):
-        return plan_tiers(capacity, demand, tiers, prefer)
-    return plan_together(capacity, demand, prefer)
+    with quiet():
+        if tiers := split_tiers(demand):
+            return plan_tiers(capacity, demand, tiers, prefer)
+        return Optimum(capacity, demand, prefer).plan()

@@ -100,6 +100,16 @@ class Demand:
                 self._check_range(name, values, least, most)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the paper's closed form covers these users."""
+        return (
+            self.priority is None
+            and self.max_compute_cps is None
+            and self.max_bandwidth_hz is None
+            and self.snr_bandwidth_hz is None
+        )
+
+    @property
     def held_bits(self) -> Floats:
         """Each user's data that is already in the hub."""
         raw, output = self.stored_raw_bits, self.stored_output_bits

@@ -51,5 +51,10 @@ def least_passing(
     return high
 
 
+def gap(needed: float, available: float) -> float:
+    """The difference, as an excess. It is 0 when only rounding parts the two."""
+    return 0.0 if math.isclose(needed, available, rel_tol=1e-12) else needed - available
+
+
 def _damping(new: float, old: float) -> float:
     return 1 - new / old if abs(new) < abs(old) else 0.5

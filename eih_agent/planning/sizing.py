@@ -5,14 +5,15 @@ it decides what a higher tier leaves to a lower one.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 
 from eih_agent.planning.optimum import orchestrate
 from eih_agent.planning.problem import LARGEST, Capacity, Demand
 from eih_agent.planning.search import least_passing
-from eih_agent.planning.shares import duration_s
+from eih_agent.planning.shares import duration_s, quiet
 from eih_agent.planning.tiers import split_tiers
 from eih_agent.planning.tradeoff import START, TradeOff
 from eih_agent.planning.uplink import uplink, usable_hz
@@ -57,7 +58,8 @@ def least(
     deadline_s = min(deadline_s, LARGEST)
     if split_tiers(demand):
         return _least_for_tiers(resource, capacity, demand, deadline_s, prefer)
-    amount = _CLOSED_FORMS[resource](capacity, demand, deadline_s)
+    with quiet():
+        amount = _CLOSED_FORMS[resource](capacity, demand, deadline_s)
     return amount if amount <= LARGEST else math.inf
 
 
@@ -69,25 +71,29 @@ def latency_with(capacity: Capacity, demand: Demand, prefer: str, **amounts: flo
 
 def limit(capacity: Capacity, demand: Demand, prefer: str) -> tuple[float, float]:
     """The paper's T_lim, the latency with unlimited compute, and F_lim, which is enough for it."""
-    latency_s = latency_with(capacity, demand, prefer, compute_cps=math.inf)
+    tiered = bool(split_tiers(demand))
+    latency_s = min(
+        latency_with(capacity, demand, prefer, compute_cps=amount)
+        for amount in (_ladder(capacity.compute_cps) if tiered else [LARGEST])
+    )
     if not 0 < latency_s < math.inf:
         return latency_s, latency_s
-    all_computed_cps = TradeOff(demand).within(latency_s).cycles.item(-1) / latency_s
-    # Tiers compute one after another, so they can need more than the mean.
-    needed_cps = least("compute_cps", capacity, demand, latency_s, prefer)
-    return latency_s, max(all_computed_cps, needed_cps)
+    if tiered:
+        return latency_s, least("compute_cps", capacity, demand, latency_s, prefer)
+    with quiet():
+        return latency_s, TradeOff(demand).within(latency_s).cycles.item(-1) / latency_s
 
 
 def floors_s(capacity: Capacity, demand: Demand) -> dict[str, float]:
     """The latency that each limit imposes by itself, however fast the processor."""
     curve = TradeOff(demand)
-    _, fewest_bits = curve.totals(curve.spending(math.inf))
-    return {
-        "bandwidth_hz": _access_s(capacity, demand, 0.0),
-        "user_links": _access_s(replace(capacity, bandwidth_hz=LARGEST), demand, 0.0),
-        "backhaul_bps": duration_s(fewest_bits, capacity.backhaul_bps),
-        "max_compute_cps": curve.time_s(LARGEST, capacity.backhaul_bps),
-    }
+    with quiet():
+        return {
+            "bandwidth_hz": _access_s(capacity, demand, 0.0),
+            "user_links": _access_s(replace(capacity, bandwidth_hz=LARGEST), demand, 0.0),
+            "backhaul_bps": duration_s(curve.satellite_bits.item(-1), capacity.backhaul_bps),
+            "max_compute_cps": curve.time_s(LARGEST, capacity.backhaul_bps),
+        }
 
 
 def _bandwidth_hz(capacity: Capacity, demand: Demand, deadline_s: float) -> float:
@@ -143,15 +149,25 @@ def _least_for_tiers(
         latency_s = latency_with(capacity, demand, prefer, **{resource: amount})
         return 1 - deadline_s * _SLACK / latency_s if latency_s else -math.inf
 
-    low, high = 0.0, getattr(capacity, resource)
-    if excess(high) > 0:
-        if excess(LARGEST) > 0:
-            return math.inf
-        growth = 2.0
-        while excess(high) > 0:
-            low, high, growth = high, min(max(high, 1.0) * growth, LARGEST), growth * growth
+    rungs = pairwise([0.0, *_ladder(getattr(capacity, resource))])
+    if (bracket := next((pair for pair in rungs if excess(pair[1]) <= 0), None)) is None:
+        return math.inf
+    low, high = bracket
     if not step:
         return least_passing(excess, low, high, _TIERS_TOLERANCE)
     # Each count of subchannels is planned once, however often the search lands on it.
     found = least_passing(lambda hertz: excess(usable_hz(hertz, step)), low, high, _TIERS_TOLERANCE)
     return usable_hz(found, step)
+
+
+def _ladder(amount: float) -> Iterator[float]:
+    """From `amount` to no limit, in at most nine rungs.
+
+    The top alone would not do: with more of a resource, a higher tier may take what a lower one
+    could have used better.
+    """
+    growth = 2.0
+    while amount < LARGEST:
+        yield amount
+        amount, growth = max(amount, 1.0) * growth, growth * growth
+    yield LARGEST

@@ -1,19 +1,21 @@
 """Priority: the highest tier is planned on the whole hub, and each lower one on what is left.
 
 A tier that cannot end on what is left works ahead: it uploads, computes and forwards what it can,
-at the η that it would have on the whole hub. Whenever a tier ends, those below it are planned
-again. Following this to the end gives every tier's finishing time.
+at the η that the closed form gives it on the whole hub. Whenever a tier ends, those below it are
+planned again. Following this to the end gives every tier's finishing time.
 """
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from eih_agent.planning.problem import Capacity, Demand, Floats, Plan
-from eih_agent.planning.shares import within
-from eih_agent.planning.together import plan_together
+from eih_agent.planning.shares import rates, within
+from eih_agent.planning.together import Optimum
+from eih_agent.planning.uplink import uplink
 
 # The lowest tiers beyond this count are planned as one, until higher ones have ended.
 MAX_TIERS = 8
@@ -51,7 +53,7 @@ def plan_tiers(hub: Capacity, demand: Demand, members: Sequence[Indices], prefer
         np.fmax(demand.pinned_eta, 0.0, out=eta)
     for tier in tiers:
         if tier.plan is None:
-            eta[tier.users] = tier.alone().eta
+            eta[tier.users] = tier.waiting_eta
         else:
             shares[:, tier.users] = [getattr(tier.plan, column) for column in _COLUMNS]
     takes_turns = any(tier.plan.takes_turns for tier in tiers if tier.plan)
@@ -84,12 +86,20 @@ class _Tier:
         self.offered = hub
         self.plan: Plan | None = None
         self.end_s = math.inf
-        self._alone: Plan | None = None
 
-    def alone(self) -> Plan:
-        if self._alone is None:
-            self._alone = plan_together(self._hub, self.demand, self._prefer)
-        return self._alone
+    @cached_property
+    def waiting_eta(self) -> Floats:
+        """The exact η depends on what is left when the wait ends, so no search is spent on it."""
+        demand, hub = self.demand, self._hub
+        plain = _changed(demand, max_compute_cps=None, max_bandwidth_hz=None, snr_bandwidth_hz=None)
+        band = Capacity(hub.bandwidth_hz, hub.backhaul_bps, hub.compute_cps)
+        optimum = Optimum(band, plain, self._prefer)
+        if demand.max_compute_cps is None:
+            return optimum.eta
+        raw = demand.data_bits + (0.0 if demand.stored_raw_bits is None else demand.stored_raw_bits)
+        affordable = np.fmax(demand.max_compute_cps * optimum.latency_s, 0.0)
+        eta: Floats = np.fmin(optimum.eta, affordable / (demand.cycles_per_bit * raw))
+        return eta if demand.pinned_eta is None else np.fmax(eta, demand.pinned_eta)
 
     def take(self, left: Capacity, now_s: float) -> None:
         demand = self.demand
@@ -97,26 +107,43 @@ class _Tier:
         cut_off = not left.bandwidth_hz and np.count_nonzero(demand.data_bits)
         # These two save planning for an end that plainly cannot come.
         blocked = not left.backhaul_bps and demand.output_ratio.dot(demand.data_bits)
-        if left is self._hub:
-            self.plan = self.alone()
-        elif not (cut_off or blocked):
-            self.plan = plan_together(left, demand, self._prefer)
+        highest = left is self._hub
+        if highest or not (cut_off or blocked):
+            optimum = Optimum(left, demand, self._prefer)
+            self.plan = optimum.plan() if highest or optimum.latency_s < math.inf else None
         if self.plan is not None:
             self.end_s = now_s + self.plan.latency_s
-        if self.end_s < math.inf or left is self._hub:
-            return
-        if not cut_off:
-            ahead = _changed(demand, pinned_eta=self.alone().eta)
-        elif self.held_bits and (left.backhaul_bps or left.compute_cps):
-            ahead = _changed(demand, pinned_eta=self.alone().eta, data_bits=0 * demand.data_bits)
-        else:
-            return
-        self.plan = plan_together(left, ahead, self._prefer)
+        elif not cut_off or self.held_bits:
+            self.plan = self._work_ahead(left)
 
-    def advance(self, span_s: float, room_bits: float) -> None:
+    def _work_ahead(self, left: Capacity) -> Plan:
+        """All that is left, in proportion to the work that it can do."""
+        demand, eta = self.demand, self.waiting_eta
+        link = uplink(demand, left.bandwidth_hz, left.subchannel_hz)
+        bandwidth_hz, access_bps = link.shares(math.inf)
+        raw = np.where(access_bps > 0, demand.data_bits, 0.0)
+        if demand.stored_raw_bits is not None:
+            raw += demand.stored_raw_bits
+        computed = raw * eta
+        bits = raw - computed + demand.output_ratio * computed
+        if demand.stored_output_bits is not None:
+            bits += demand.stored_output_bits
+        compute_cps = rates(demand.cycles_per_bit * computed, left.compute_cps, math.inf)
+        if demand.max_compute_cps is not None:
+            compute_cps = np.minimum(compute_cps, demand.max_compute_cps)
+        return Plan(
+            latency_s=math.inf,
+            bottleneck="none",
+            bandwidth_hz=bandwidth_hz,
+            access_bps=access_bps,
+            backhaul_bps=rates(bits, left.backhaul_bps, math.inf),
+            compute_cps=compute_cps,
+            eta=eta,
+            takes_turns=link.takes_turns,
+        )
+
+    def advance(self, plan: Plan, span_s: float, room_bits: float) -> None:
         """Follow the plan for a while. Output is forwarded before raw data."""
-        if (plan := self.plan) is None:
-            return
         demand = self.demand
         received = np.minimum(demand.data_bits, plan.access_bps * span_s)
         if self.end_s == math.inf and (intake := float(np.add.reduce(received))) > room_bits:
@@ -129,16 +156,15 @@ class _Tier:
             output += demand.stored_output_bits
         link_bits = plan.backhaul_bps * span_s
         sent = np.minimum(output, link_bits)
+        unforwarded = np.maximum(raw - to_compute - (link_bits - sent), 0.0)
         self.demand = _changed(
             demand,
             data_bits=demand.data_bits - received,
-            stored_raw_bits=to_compute
-            - computed
-            + np.maximum(raw - to_compute - link_bits + sent, 0),
+            stored_raw_bits=to_compute - computed + unforwarded,
             stored_output_bits=output - sent,
         )
         self.held_bits = float(np.add.reduce(self.demand.held_bits))
-        self._alone = None
+        vars(self).pop("waiting_eta", None)
 
 
 def _share_out(hub: Capacity, tiers: Sequence[_Tier], first: int, now_s: float) -> None:
@@ -171,10 +197,10 @@ def _run_to_the_end(hub: Capacity, tiers: list[_Tier]) -> str:
             longest_s, bottleneck = span_s, ended.plan.bottleneck
         if span_s == math.inf:
             break
-        with np.errstate(all="ignore"):
-            for tier in tiers:
+        for tier in tiers:
+            if tier.plan is not None:
                 room_bits = hub.storage_bits - sum(other.held_bits for other in tiers)
-                tier.advance(span_s, max(room_bits, 0.0))
+                tier.advance(tier.plan, span_s, max(room_bits, 0.0))
         now_s = ended.end_s
         if index < len(tiers):
             tiers[index].offered = ended.offered
@@ -187,7 +213,7 @@ def _rest(capacity: float, shares: Floats) -> float:
     return rest if rest > _CRUMB * capacity else 0.0
 
 
-def _changed(demand: Demand, **columns: Floats) -> Demand:
+def _changed(demand: Demand, **columns: Floats | None) -> Demand:
     """`replace` without the checks and copies, for columns that come from checked ones."""
     changed = object.__new__(Demand)
     vars(changed).update(vars(demand), ids=(), **columns)

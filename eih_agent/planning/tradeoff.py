@@ -6,7 +6,6 @@ curve, so every optimum is a point on it. Caps on users' compute shorten its seg
 the less time there is.
 """
 
-import copy
 import math
 import sys
 from collections.abc import Callable
@@ -16,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eih_agent.planning.problem import Demand, Floats
-from eih_agent.planning.search import least_passing
+from eih_agent.planning.search import gap, least_passing
 from eih_agent.planning.shares import duration_s
 
 _ROUND_UP = 1 + 4 * sys.float_info.epsilon
@@ -42,99 +41,63 @@ START = Point(0, 0.0)
 
 
 class TradeOff:
-    """`cycles[k]` and `satellite_bits[k]` are the totals with k users of `order` computed."""
+    """`cycles[k]` and `satellite_bits[k]` are the totals after k segments.
+
+    A segment belongs to a user of `order`: one whose η is free and whose data can be shrunk.
+    """
 
     def __init__(self, demand: Demand) -> None:
-        self._demand = demand
         cost, ratio = demand.cycles_per_bit, demand.output_ratio
-        raw = demand.data_bits
+        raw, saving = demand.data_bits, 1.0 - ratio
         if demand.stored_raw_bits is not None:
             raw = raw + demand.stored_raw_bits
-        self._raw_bits = raw
-        self._all_cycles = cost * raw
+        self._caps = demand.max_compute_cps
+        self._all_cycles, self._saved_bits = cost * raw, raw * saving
 
-        self._saved_bits = raw * (1.0 - ratio)
-        worthwhile = self._saved_bits > 0
+        worthwhile = self._saved_bits > 0.0
         if demand.pinned_eta is None:
-            last_eta = worthwhile.astype(np.float64)
             self._fixed_cycles = 0.0
+            last_eta = worthwhile.astype(np.float64)
+            last_bits = np.minimum(raw, raw * ratio)
         else:
-            free = np.isnan(demand.pinned_eta)
-            worthwhile &= free
-            fixed_eta = np.where(free, 0.0, demand.pinned_eta)
-            last_eta = fixed_eta + worthwhile
+            worthwhile &= np.isnan(demand.pinned_eta)
+            fixed_eta = np.fmax(demand.pinned_eta, 0.0)
             self._fixed_cycles = float(self._all_cycles.dot(fixed_eta))
-        order = compute_order(cost, ratio)
-        self.order = order[worthwhile[order]]
-        self._trace(last_eta, self._all_cycles, self._saved_bits)
+            last_eta = fixed_eta + worthwhile
+            last_bits = raw * (1.0 - last_eta + ratio * last_eta)
+        if demand.stored_output_bits is not None:
+            last_bits += demand.stored_output_bits
 
-    def _trace(self, last_eta: Floats, cycles: Floats, saved_bits: Floats) -> None:
-        """Lay the segments end to end. `last_eta` is η at the far end."""
-        self._last_eta = last_eta
+        users = worthwhile.nonzero()[0]
+        self.order = users[(cost[users] / saving[users]).argsort(kind="stable")]
+        self._trace(last_eta, last_bits, self._all_cycles, self._saved_bits)
+
+    def _trace(self, last_eta: Floats, last_bits: Floats, cycles: Floats, saved: Floats) -> None:
+        """Lay the segments end to end, given each user's η and bits at the far end."""
+        self._last_eta, self._last_bits = last_eta, last_bits
         steps = np.empty(len(self.order) + 1)
         steps[0] = self._fixed_cycles
         steps[1:] = cycles[self.order]
         self.cycles: Floats = np.add.accumulate(steps)
         # Summed from the far end: subtracting savings would cancel when little is left.
-        steps[0] = np.add.reduce(self.user_satellite_bits(last_eta))
-        steps[:0:-1] = saved_bits[self.order]
+        steps[0] = np.add.reduce(last_bits)
+        steps[:0:-1] = saved[self.order]
         self.satellite_bits: Floats = np.add.accumulate(steps)[::-1]
 
     def within(self, time_s: float) -> "TradeOff":
         """The curve that the users' caps leave, if the computing must end by `time_s`."""
-        if (caps := self._demand.max_compute_cps) is None:
+        if self._caps is None:
             return self
-        order, last_eta = self.order, self._last_eta.copy()
-        with np.errstate(all="ignore"):
-            affordable = np.where(caps > 0, caps * time_s, 0.0)
-            last_eta[order] = np.fmin((affordable / self._all_cycles)[order], 1.0)
-        capped = copy.copy(self)
-        capped._trace(last_eta, self._all_cycles * last_eta, self._saved_bits * last_eta)
+        caps, order, last_eta = self._caps[self.order], self.order, self._last_eta.copy()
+        if time_s == math.inf and np.count_nonzero(caps) == len(caps):
+            return self
+        affordable = np.fmax(caps * time_s, 0.0)
+        last_eta[order] = np.fmin(affordable / self._all_cycles[order], 1.0)
+        capped = object.__new__(TradeOff)
+        vars(capped).update(vars(self))
+        last_bits = self.user_satellite_bits(last_eta)
+        capped._trace(last_eta, last_bits, self._all_cycles * last_eta, self._saved_bits * last_eta)
         return capped
-
-    def capped_s(self, point: Point) -> float:
-        """How long the slowest user's cap takes over its cycles at a point."""
-        if (caps := self._demand.max_compute_cps) is None:
-            return 0.0
-        with np.errstate(all="ignore"):
-            return float(np.fmax.reduce(self.user_cycles(self.eta(point)) / caps, initial=0.0))
-
-    def time_s(self, compute_cps: float, backhaul_bps: float) -> float:
-        """The least time in which to compute and forward everything, within the users' caps."""
-        # Users with a cap of 0 drop out, and the balance of the rest is a plan that keeps to every
-        # cap if it is slowed down enough. That brackets the answer.
-        curve = self.within(math.inf)
-        point = curve.balance(compute_cps, backhaul_bps)
-        low_s = max(curve.durations_s(point, compute_cps, backhaul_bps))
-        high_s = max(low_s, curve.capped_s(point))
-        if high_s == low_s or not backhaul_bps:
-            return high_s
-        low_s = max(low_s, curve.capped_s(START))
-        if low_s == math.inf:
-            return low_s
-        uncomputed_s = max(low_s, curve.satellite_bits.item(0) / backhaul_bps)
-        high_s = min(high_s, uncomputed_s, sys.float_info.max)
-        with np.errstate(over="ignore"):
-            return least_passing(curve._unsent_bits(compute_cps, backhaul_bps), low_s, high_s)
-
-    def _unsent_bits(self, compute_cps: float, backhaul_bps: float) -> Callable[[float], float]:
-        """What the satellite still has to carry at a time, on the curve for that time."""
-        assert self._demand.max_compute_cps is not None
-        users = self.order[(self._all_cycles * self._last_eta)[self.order] > 0]
-        cycles, saved_bits = self._all_cycles[users], self._saved_bits[users]
-        caps = self._demand.max_compute_cps[users]
-
-        def unsent_bits(time_s: float) -> float:
-            spent = np.minimum(cycles, caps * time_s)
-            running = np.add.accumulate(spent)
-            budget = max(0.0, compute_cps * time_s - self._fixed_cycles)
-            if (last := int(running.searchsorted(budget))) < len(spent):
-                spent[last] = min(spent[last], budget - (running[last - 1] if last else 0.0))
-                spent[last + 1 :] = 0.0
-            unsaved_bits = float(saved_bits.dot(1.0 - spent / cycles))
-            return self.satellite_bits.item(-1) + unsaved_bits - backhaul_bps * time_s
-
-        return unsent_bits
 
     def balance(self, compute_cps: float, backhaul_bps: float) -> Point:
         """Where computing takes as long as forwarding, or else the nearer end of the curve."""
@@ -164,27 +127,80 @@ class TradeOff:
         cycles, bits = self.totals(point)
         return duration_s(cycles, compute_cps), duration_s(bits, backhaul_bps)
 
+    def capped_s(self, point: Point) -> float:
+        """How long the slowest user's cap takes over its cycles at a point."""
+        if self._caps is None or (point == START and not self._fixed_cycles):
+            return 0.0
+        cycles = self.user_cycles(self.eta(point))
+        return float(np.fmax.reduce(cycles / self._caps, initial=0.0))
+
     def eta(self, point: Point) -> Floats:
+        whole, part = point
         eta = self._last_eta.copy()
-        eta[self.order[point.whole + 1 :]] = 0.0
-        if point.whole < len(self.order):
-            eta[self.order[point.whole]] *= point.part
+        if whole < len(self.order):
+            split = self.order.item(whole)
+            eta[self.order[whole:]] = 0.0
+            eta[split] = part * self._last_eta.item(split)
         return eta
 
     def user_cycles(self, eta: Floats) -> Floats:
         return self._all_cycles * eta
 
     def user_satellite_bits(self, eta: Floats) -> Floats:
-        bits = self._raw_bits * (1.0 - eta + self._demand.output_ratio * eta)
-        if self._demand.stored_output_bits is not None:
-            bits += self._demand.stored_output_bits
-        return bits
+        return self._last_bits + self._saved_bits * (self._last_eta - eta)
+
+    def time_s(self, compute_cps: float, backhaul_bps: float) -> float:
+        """The least time in which to compute and forward everything, within the users' caps."""
+        return self.search_s(compute_cps, backhaul_bps, *self.bounds_s(compute_cps, backhaul_bps))
+
+    def bounds_s(self, compute_cps: float, backhaul_bps: float) -> tuple[float, float]:
+        """Two times that enclose `time_s`."""
+        # Users with a cap of 0 drop out, and the balance of the rest is a plan that keeps to every
+        # cap if it is slowed down enough.
+        curve = self.within(math.inf)
+        point = curve.balance(compute_cps, backhaul_bps)
+        low_s = max(curve.durations_s(point, compute_cps, backhaul_bps))
+        high_s = max(low_s, curve.capped_s(point))
+        if high_s == low_s or not backhaul_bps:
+            return high_s, high_s
+        low_s = max(low_s, curve.capped_s(START))
+        uncomputed_s = curve.satellite_bits.item(0) / backhaul_bps
+        return low_s, max(low_s, min(high_s, uncomputed_s, sys.float_info.max))
+
+    def search_s(
+        self, compute_cps: float, backhaul_bps: float, low_s: float, high_s: float
+    ) -> float:
+        """`time_s`, held between `low_s` and a `high_s` that is known to be enough."""
+        if low_s >= high_s:
+            return high_s
+        unsent_bits = self.within(math.inf)._unsent_bits(compute_cps, backhaul_bps)
+        return least_passing(unsent_bits, low_s, high_s)
+
+    def _unsent_bits(self, compute_cps: float, backhaul_bps: float) -> Callable[[float], float]:
+        """What the satellite still has to carry at a time, on the curve for that time."""
+        assert self._caps is not None
+        users = self.order[(self._all_cycles * self._last_eta)[self.order] > 0]
+        cycles, saved, caps = self._all_cycles[users], self._saved_bits[users], self._caps[users]
+
+        def unsent_bits(time_s: float) -> float:
+            spent = np.minimum(cycles, caps * time_s)
+            running = np.add.accumulate(spent)
+            budget = max(0.0, compute_cps * time_s - self._fixed_cycles)
+            if (last := int(running.searchsorted(budget))) < len(spent):
+                spent[last] = min(spent[last], budget - (running[last - 1] if last else 0.0))
+                spent[last + 1 :] = 0.0
+            bits = self.satellite_bits.item(-1) + float(saved.dot((cycles - spent) / cycles))
+            return gap(bits, backhaul_bps * time_s)
+
+        return unsent_bits
 
 
 def _last_within(rising: Floats, level: float) -> Point:
     whole = int(rising.searchsorted(level, "right")) - 1
-    if whole < 0 or whole == len(rising) - 1:
-        return Point(max(whole, 0), 0.0)
+    if whole < 0:
+        return START
+    if whole == len(rising) - 1:
+        return Point(whole, 0.0)
     low, high = rising.item(whole), rising.item(whole + 1)
     # Near η = 1 a last digit is nothing in cycles, but may be much of what is left to forward.
     return Point(whole, min(1.0, (level - low) / (high - low) * _ROUND_UP))

@@ -4,13 +4,15 @@ The uplink shares nothing with the processor and the satellite but T, so it is s
 """
 
 import math
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from eih_agent.planning.access import Links
 from eih_agent.planning.problem import Demand, Floats
-from eih_agent.planning.search import least_passing
+from eih_agent.planning.search import gap, least_passing
 from eih_agent.planning.shares import duration_s, rates, within
 
 # Needs of this size and more count as a dead link, so that their sum cannot overflow.
@@ -53,22 +55,25 @@ class Plain:
         else:
             self._hz_s = np.divide(data, efficiency, out=np.zeros(len(data)), where=live)
             self._reachable = not data[~live].any()
+        self._total_hz_s = float(np.add.reduce(self._hz_s))
 
     def time_s(self, enough_s: float) -> float:
         """The least time for all uploads. Below `enough_s` it may be only a lower bound."""
-        return duration_s(self._total_hz_s(), self._band_hz) if self._reachable else math.inf
+        return duration_s(self._total_hz_s, self._band_hz) if self._reachable else math.inf
 
     def shares(self, latency_s: float) -> tuple[Floats, Floats]:
         """Bandwidths and their rates. With no end in sight, the live links go at full speed."""
-        hertz = rates(self._hz_s, self._band_hz, latency_s)
+        hertz = rates(self._hz_s, self._band_hz, latency_s, self._total_hz_s)
         return hertz, hertz * self._efficiency
 
     def least_band_hz(self, time_s: float) -> float:
         """The narrowest band that ends the uploads by a time that this band meets."""
-        return self._total_hz_s() / time_s
+        return self._total_hz_s / time_s
 
-    def _total_hz_s(self) -> float:
-        return float(np.add.reduce(self._hz_s))
+
+class _Trial(NamedTuple):
+    hertz: Floats
+    total_hz: float
 
 
 class Limited:
@@ -77,39 +82,39 @@ class Limited:
     def __init__(self, demand: Demand, band_hz: float, subchannel_hz: float | None) -> None:
         self._demand, self._step_hz = demand, subchannel_hz or 0.0
         if subchannel_hz:
-            self._count = float(np.floor(band_hz / subchannel_hz + _COUNT_SLACK))
+            self._count = (band_hz / subchannel_hz + _COUNT_SLACK) // 1
             band_hz = min(band_hz, self._count * subchannel_hz)
         self._band_hz = band_hz
-        with np.errstate(all="ignore"):
-            alone_s = self._serve(demand.data_bits.nonzero()[0])
-            self._reachable = alone_s.max(initial=0.0) < _ENDLESS
-            if not self._reachable:
-                alone_s = self._serve(self._users[alone_s < _ENDLESS])
-        self._slowest_alone_s = float(alone_s.max(initial=0.0))
+        alone_s = self._serve(demand.data_bits.nonzero()[0])
+        self._reachable = _largest(alone_s) < _ENDLESS
+        if not self._reachable:
+            alone_s = self._serve(self._users[alone_s < _ENDLESS])
+        self._slowest_alone_s = _largest(alone_s)
+        self._tried: dict[float, _Trial] = {}
         self.takes_turns = bool(subchannel_hz and len(self._users) > self._count)
+        self._whole = bool(subchannel_hz) and not self.takes_turns
 
     def time_s(self, enough_s: float) -> float:
         return self._live_time_s(enough_s) if self._reachable else math.inf
 
     def shares(self, latency_s: float) -> tuple[Floats, Floats]:
-        hertz, bps = np.zeros((2, len(self._demand.data_bits)))
+        count = len(self._demand.data_bits)
+        hertz, bps = np.zeros(count), np.zeros(count)
         if not 0 < latency_s < math.inf:
             latency_s = self._live_time_s(0.0)
         if latency_s:
-            with np.errstate(all="ignore"):
-                needed = within(self._needed_hz(latency_s, self.takes_turns), self._band_hz)
-                hertz[self._users], bps[self._users] = needed, self._bps(needed)
+            hertz[self._users] = needed = within(self._trial(latency_s).hertz, self._band_hz)
+            bps[self._users] = self._links.bps(needed) if self._whole else self._data / latency_s
         return hertz, bps
 
     def least_band_hz(self, time_s: float) -> float:
         step_hz = self._step_hz
-        with np.errstate(all="ignore"):
-            band_hz = float(self._needed_hz(time_s, turns=bool(step_hz)).sum())
-            if not step_hz:
-                return band_hz
-            count = float(np.ceil(band_hz / step_hz))
-            if count >= len(self._users):
-                count = float(np.rint(self._needed_hz(time_s, turns=False).sum() / step_hz))
+        band_hz = float(self._needed_hz(time_s, turns=bool(step_hz)).sum())
+        if not step_hz:
+            return band_hz
+        count = float(np.ceil(band_hz / step_hz))
+        if count >= len(self._users):
+            count = float(np.rint(self._needed_hz(time_s, turns=False).sum() / step_hz))
         return whole_band_hz(count, step_hz)
 
     def _serve(self, users: NDArray[np.intp]) -> Floats:
@@ -130,52 +135,60 @@ class Limited:
         return self._data / self._links.bps(most_hz)
 
     def _live_time_s(self, enough_s: float) -> float:
-        low_s, turns = self._slowest_alone_s, self.takes_turns
+        low_s, whole = self._slowest_alone_s, self._whole
         if not low_s or enough_s == math.inf:
             return low_s
-        whole = self._step_hz and not turns
-        with np.errstate(all="ignore"):
-            if self._links.linear and not whole:
-                return max(low_s, float(self._links.hertz(self._data).sum()) / self._band_hz)
-            if enough_s > low_s and self._excess(enough_s) <= 0:
-                return low_s
-            equal_hz = self._band_hz / len(self._users)
-            if whole:
-                equal_hz = self._count // len(self._users) * self._step_hz
-            high_s = min(self._upload_s(np.minimum(self._most_hz, equal_hz)), 1e300)
-            time_s = least_passing(self._excess, max(low_s, enough_s), high_s)
-            # The search may stop anywhere on the last step of the staircase.
-            return self._upload_s(self._needed_hz(time_s, turns)) if whole else time_s
+        if self._links.linear and not whole:
+            return max(low_s, float(self._links.hertz(self._data).sum()) / self._band_hz)
+        start_s = max(low_s, enough_s)
+        if self._excess(start_s) <= 0:
+            return low_s
+        # Given q times as long, users need at most 1/q of the band, plus what rounding up adds.
+        room_hz = (self._count - len(self._users) + 1) * self._step_hz if whole else self._band_hz
+        high_s = min(start_s * (self._trial(start_s).total_hz / room_hz), 1e300)
+        time_s = least_passing(self._excess, start_s, high_s)
+        if whole:  # the search may stop anywhere on the last step of the staircase
+            trial = self._trial(time_s)
+            time_s = _largest(self._data / self._links.bps(trial.hertz))
+            self._tried[time_s] = trial
+        return time_s
 
     def _excess(self, time_s: float) -> float:
         """Above 0 if the band is too narrow. On plain links it is a straight line in time."""
-        needed_hz = np.add.reduce(self._needed_hz(time_s, self.takes_turns))
-        if self._step_hz and not self.takes_turns:
-            return float(1 - self._count / np.rint(needed_hz / self._step_hz))
-        return float(1 - self._band_hz / needed_hz)
+        if not (total_hz := self._trial(time_s).total_hz):
+            return -math.inf
+        if self._whole:
+            return 1 - self._count / round(total_hz / self._step_hz)
+        return gap(1.0, self._band_hz / total_hz)
 
-    def _upload_s(self, hertz: Floats) -> float:
-        return float((self._data / self._bps(hertz)).max())
+    def _trial(self, time_s: float) -> _Trial:
+        """The search and the shares ask about the same times, so each is worked out once."""
+        if (trial := self._tried.get(time_s)) is None:
+            hertz = self._needed_hz(time_s, self.takes_turns)
+            trial = self._tried[time_s] = _Trial(hertz, float(np.add.reduce(hertz)))
+        return trial
 
     def _needed_hz(self, time_s: float, turns: bool) -> Floats:
         """For a time that every user could meet alone."""
         bps, step_hz = self._data * (_RATE_SLACK / time_s), self._step_hz
-        hertz = self._links.hertz(bps)
-        if step_hz and not turns:
-            hertz = np.maximum(np.ceil(hertz / step_hz), 1.0) * step_hz
-        elif turns and not self._links.linear:
-            below_hz, below_bps, rise_bps = self._chord(np.minimum(hertz, self._most_hz))
-            hertz = below_hz + step_hz * np.fmin(np.fmax((bps - below_bps) / rise_bps, 0.0), 1.0)
-        return np.minimum(hertz, self._most_hz)
+        if not turns or self._links.linear:
+            hertz = self._links.hertz(bps)
+            if step_hz and not turns:
+                hertz = np.maximum(np.ceil(hertz / step_hz), 1.0) * step_hz
+        elif _largest(hertz := bps / self._efficiency_in_one) > step_hz:
+            # Turns alternate between two whole widths, so their mean rate lies on the chord.
+            below = np.floor(np.minimum(self._links.hertz(bps), self._most_hz) / step_hz)
+            below_bps, above_bps = self._links.bps(np.array([below, below + 1.0]) * step_hz)
+            part = np.fmin(np.fmax((bps - below_bps) / (above_bps - below_bps), 0.0), 1.0)
+            hertz = (below + part) * step_hz
+        needed: Floats = np.minimum(hertz, self._most_hz)
+        return needed
 
-    def _bps(self, hertz: Floats) -> Floats:
-        if self._links.linear or not self.takes_turns:
-            return self._links.bps(hertz)
-        below_hz, below_bps, rise_bps = self._chord(hertz)
-        return below_bps + rise_bps * ((hertz - below_hz) / self._step_hz)
+    @cached_property
+    def _efficiency_in_one(self) -> Floats:
+        """In one subchannel, and so in any share of the turns on one."""
+        return self._links.bps(np.full(len(self._users), self._step_hz)) / self._step_hz
 
-    def _chord(self, hertz: Floats) -> tuple[Floats, Floats, Floats]:
-        """Turns alternate between two whole widths, so their mean rate lies on the chord."""
-        below_hz = np.floor(hertz / self._step_hz) * self._step_hz
-        below_bps, above_bps = self._links.bps(below_hz + np.array([[0.0], [self._step_hz]]))
-        return below_hz, below_bps, above_bps - below_bps
+
+def _largest(values: Floats) -> float:
+    return values.item(values.argmax()) if len(values) else 0.0

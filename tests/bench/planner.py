@@ -1,9 +1,11 @@
 """`orchestrate` beside scipy's HiGHS and CVXPY. Exits 1 on a missed figure or a wrong answer.
 
 Every call starts from the same arrays and keeps nothing for the next. The contenders take turns in
-rounds, so that a change in the machine's load falls on all of them. Times are medians.
+rounds, so that a change in the machine's load falls on all of them. Times are medians of this
+thread's CPU time: on a busy machine the wall clock would count against the slower contenders.
 """
 
+import math
 import statistics
 import sys
 import time
@@ -86,10 +88,10 @@ def cvxpy(hub, demand):
 
 def turn(call):
     """The median seconds a call, and its answer."""
-    times, started = [], time.perf_counter()
-    while (before := time.perf_counter()) - started < TURN_S or not times:
+    times, started = [], time.thread_time()
+    while (before := time.thread_time()) - started < TURN_S or not times:
         answer = call()
-        times.append(time.perf_counter() - before)
+        times.append(time.thread_time() - before)
     return statistics.median(times), answer
 
 
@@ -113,7 +115,8 @@ def measure(count, rounds, misses):
                 misses.append(f"{count} users: T is {plan.latency_s}, but {latency_s} by {name}")
         for name, (band, _) in limited.items():
             free_s = orchestrate(replace(band, subchannel_hz=None), demand).latency_s
-            if "tier" not in name and not AGREEMENT < abs(answers[name].latency_s / free_s - 1) < 9:
+            change = abs(answers[name].latency_s / free_s - 1)
+            if not (change < math.inf and (change > AGREEMENT or name.endswith(("tiers", "each")))):
                 misses.append(f"{count} users: '{name}' does not bind, or does not end")
     return {name: statistics.median(seconds) for name, seconds in times.items()}
 

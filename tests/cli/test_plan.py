@@ -54,3 +54,23 @@ def test_bad_input_exits_2_with_the_cause_and_no_terminal_escape(tmp_path, capsy
     assert main(["plan", path, "--json"]) == 2
     out, err = capsys.readouterr()
     assert out == "" and err.startswith(f"eih: {path}: line 6: ") and "\x1b" not in err
+
+
+def test_priorities_show_when_each_user_finishes(tmp_path, capsys):
+    path = edited(tmp_path, 'id = "gas"', 'id = "gas"\npriority = 2')
+    main(["plan", path, "--json"])
+    plan = json.loads(capsys.readouterr().out)
+    alone_s = 20e6 / (5e5 + 5e9 / 2000 * 0.92)
+    ends = [user["finish_s"] for user in plan["users"]]
+    assert ends == approx([plan["latency_s"]] * 3 + [alone_s])
+    main(["plan", path])
+    assert "89.3% 2 7.14286 s" in " ".join(capsys.readouterr().out.split())
+
+
+def test_users_who_outnumber_the_subchannels_are_said_to_take_turns(tmp_path, capsys):
+    for width, turns in ("150 kHz", True), ("125 kHz", False):
+        path = edited(tmp_path, "[hub]", f'[hub]\nsubchannel_hz = "{width}"')
+        main(["plan", path])
+        assert ("take turns" in capsys.readouterr().out) == turns
+        main(["plan", path, "--json"])
+        assert json.loads(capsys.readouterr().out)["takes_turns"] == turns

@@ -150,15 +150,15 @@ def together(hub, demand, prefer):
 
 
 def _working_ahead(hub, left, demand, prefer):
-    eta = together(hub, demand, prefer).eta
+    plain = replace(demand, max_compute_cps=None, max_bandwidth_hz=None, snr_bandwidth_hz=None)
+    alone = together(replace(hub, subchannel_hz=None), plain, prefer)
+    all_cycles = demand.cycles_per_bit * (demand.data_bits + demand.stored_raw_bits) + 1e-9
+    most = column(demand, "max_compute_cps") * alone.latency_s / all_cycles
+    eta = np.where(np.isnan(demand.pinned_eta), np.minimum(alone.eta, most), demand.pinned_eta)
     _, hertz, bps = uploads(left, demand)
     raw = demand.stored_raw_bits + demand.data_bits * (left.bandwidth_hz > 0)
     cycles = demand.cycles_per_bit * raw * eta
     bits = raw * (1 - eta + demand.output_ratio * eta) + demand.stored_output_bits
-    if not left.bandwidth_hz:  # what is stored may have an end of its own
-        stored = replace(demand, data_bits=0 * raw, pinned_eta=eta)
-        if bits.any() and (plan := together(left, stored, prefer)):
-            return SimpleNamespace(**vars(plan) | {"latency_s": math.inf})
     compute = cycles * left.compute_cps / (sum(cycles) or 1)
     return SimpleNamespace(
         latency_s=math.inf,
