@@ -42,10 +42,11 @@ class Reporter(Unit):
     def send(self, report: Report, wait_s: float) -> bool:
         """Once the agent has failed to take a report, later ones do not wait for it."""
         taken = self._until(lambda: self.report(report), 0.0 if self._away else wait_s)
-        if taken == self._away:
-            self._away = not taken
-            log = structlog.get_logger(unit=self.name)
-            log.info("agent_back") if taken else log.warning("agent_away")
+        if taken and self._away:
+            structlog.get_logger().info("agent_back", unit=self.name)
+        elif not (taken or self._away):
+            structlog.get_logger().warning("agent_away", unit=self.name)
+        self._away = not taken
         return taken
 
     def serve(self) -> None:

@@ -20,7 +20,7 @@ DAMAGED = "damaged JSON"
 
 # A brace at the very end may yet turn out to open an object.
 _BOUNDARY = re.compile(r'\n|\{(?=\s*+(?:"|\Z))')
-_NAN = re.compile(r"-?(?:nan|inf)\b")  # as C++ prints them
+_NAN = re.compile(r"-?(?:nan|inf)(?=[\s,}\]])")  # as C++ prints them
 _LONGEST_TOKEN = len("-Infinity")
 _DECODER = json.JSONDecoder(parse_int=float)  # so that no number is too large to use
 
@@ -48,8 +48,8 @@ def records(file: io.BufferedReader, account: Account) -> Iterator[dict[str, Any
                     account.skip(DAMAGED)
                 at, overlong = (len(text) if line_end < 0 else line_end), True
             except json.JSONDecodeError as error:
-                if error.msg == "Expecting value" and (word := _NAN.match(text, error.pos)):
-                    text = f"{text[: word.start()]}null{text[word.end() :]}"
+                if error.msg == "Expecting value" and _NAN.match(text, error.pos):
+                    text = text[: error.pos] + _NAN.sub("null", text[error.pos :])
                     continue
                 if piece is not None and _only_unfinished(error):
                     break
