@@ -20,6 +20,7 @@ REASONS = (None, "silent", "weak", "stalled")
 
 _WEAK_SHARE = 0.02
 _OVERDUE_REPORTS = 1.5
+_OVERDUE_SHARE = 0.39  # of `silence_s`: by default, two progress reports with nothing sent
 _MISSED_REPORTS = 3
 
 
@@ -37,6 +38,8 @@ class Parking:
     def granted(self, bandwidth_hz: Floats, hub_hz: float, waiting: Mask) -> None:
         fair_hz = hub_hz / max(1, int(np.count_nonzero(waiting)))
         self._holding[:] = waiting * np.minimum(bandwidth_hz / fair_hz, 1.0) if fair_hz else 0.0
+        # A suspect's share is cut at once, which must not stop the clock on it.
+        self._holding[self.overdue & (bandwidth_hz > 0)] = 1.0
 
     def received(self, users: Indices | slice, bits: Floats, time_s: float) -> bool:
         """Take a radio's progress. Returns whether it is worth a review."""
@@ -61,6 +64,7 @@ class Parking:
             where=channels.interval_s > 0,
         )
         self.overdue = unheard_s > _OVERDUE_REPORTS * channels.interval_s
+        self.overdue |= self._stalled_s >= _OVERDUE_SHARE * self._silence_s
         typical = efficiency.sum() / max(1, len(efficiency))
         least = _WEAK_SHARE * typical * (1 + (self.reason == 2))
         low = channels.latest * efficiency <= least * channels.mean

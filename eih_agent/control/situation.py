@@ -17,7 +17,7 @@ class Situation:
     demand: Demand
     forecast: Floats  # each user's efficiency in the next moment
     swing: Floats  # the standard deviation of that forecast over time
-    overdue: Mask  # has missed a report, though it is not parked yet
+    overdue: Mask  # has missed a report or sent nothing, though it is not parked yet
     parked: Mask
     paused: Mask
     unmeasured: Mask  # ρ and ζ rest on too little evidence

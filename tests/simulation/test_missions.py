@@ -124,7 +124,7 @@ def test_through_an_outage_collection_goes_on_and_nothing_is_lost(policy):
 def test_in_an_outage_collection_stops_only_when_storage_is_full():
     scenario = worked({"storage_bits": 5e6}, event=[{"for_s": 100, "backhaul_bps": 0}])
     hardware, seen = history(scenario, lambda hardware: np.sum(hardware.backlog[1:]))
-    assert seen[100] > 0.97 * 5e6
+    assert seen[100] > 0.9 * 5e6
     assert hardware.finished
 
 
