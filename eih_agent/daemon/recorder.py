@@ -142,12 +142,12 @@ class BackgroundRecorder(Recorder):
         self._thread = threading.Thread(target=self._serve, name="recorder", daemon=True)
         self._thread.start()
 
-    def status(self) -> dict[str, Any]:
+    def counts(self) -> dict[str, int]:
+        """Since the start, for the status."""
         return {
-            "written_entries": self._written,
-            "lost_entries": self._dropped + self._discarded,
-            "gaps": self._overflows + self._failures,
-            "error": self.error,
+            "record_entries": self._written,
+            "record_lost_entries": self._dropped + self._discarded,
+            "record_gaps": self._overflows + self._failures,
         }
 
     def add(self, kind: bytes, time_s: float, content: Any, users: int = 0) -> None:

@@ -35,7 +35,7 @@ def legend(items: Sequence[tuple[str, str]]) -> str:
 
 def ticks(low: float, high: float, most: int) -> list[float]:
     """At most `most` round steps that cover the range."""
-    step = _round_step((high - low if high - low > 1e-6 else 1.0) / most)
+    step = _round_step((high - low) / most) if high - low > 1e-6 else 1.0
     first = math.floor(low / step + 1e-6)
     last = max(first + 1, math.ceil(high / step - 1e-6))
     return [number * step for number in range(first, last + 1)]

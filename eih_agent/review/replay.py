@@ -1,8 +1,8 @@
 """Deciding a recorded flight again: the same inputs at the same times, to today's controller."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, get_args
 
 from eih_agent.control.controller import Controller
@@ -77,13 +77,19 @@ def _restore(entry: Entry) -> Controller:
 def _give(controller: Controller, entry: Entry) -> None:
     with entry.opened() as content:
         if entry.kind == form.SETTINGS:
-            controller.configure(parse_scenario(content["settings"]), entry.time_s)
+            give = partial(controller.configure, parse_scenario(content["settings"]))
         elif entry.kind == form.EPOCH:
-            controller.begin_epoch(int(content["epoch"]), entry.time_s)
+            give = partial(controller.begin_epoch, int(content["epoch"]))
         else:
-            message = _message(content)
-            with suppress(ProtocolError):  # a unit too many, refused in flight as well
-                controller.receive(message, entry.time_s)
+            give = partial(controller.receive, _message(content))
+    try:
+        give(entry.time_s)
+    except ProtocolError:
+        pass  # a unit too many, refused in flight as well
+    except Exception as error:
+        raise Refusal(
+            f"{entry.path}: the controller fails on its input at {entry.time_s:g} s: {error!r:.200}"
+        ) from None
 
 
 def _message(content: dict[str, Any]) -> UnitMessage:

@@ -65,7 +65,8 @@ def summary(timeline: Timeline, record: Record) -> list[str]:
     totals = totals_of(timeline)
     lines = [_outcome(timeline, totals), _limit(timeline), _saving(totals)]
     lines.append(_trouble(timeline, totals))
-    lines += [f"Missing from the record: {loss}." for loss in record.describe_losses(3)]
+    clock = ", by its own run's clock" * (timeline.survey.runs > 1)
+    lines += [f"Missing from the record{clock}: {loss}." for loss in record.describe_losses(3)]
     if not timeline.survey.stopped:
         lines.append("The record has no end: the agent is still running, or was cut off.")
     return [line for line in lines if line]
@@ -127,7 +128,7 @@ def _trouble(timeline: Timeline, totals: Totals) -> str:
         parts.append(f"the satellite was down for {duration(survey.satellite_down_s)}")
     for name, text in _TROUBLES.items():
         if times := survey.event_counts[name]:
-            parts.append(text + f" ({times:,} times)" * (times > 1))
+            parts.append(text + {1: "", 2: " twice"}.get(times, f" {times:,} times"))
     if survey.peak_storage_bits >= 0.98 * survey.storage_bits > 0:
         parts.append("storage filled up")
     return f"On the way: {'; '.join(parts)}." if parts else ""

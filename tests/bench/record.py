@@ -68,7 +68,7 @@ def main():
                 time.sleep(1)  # so that blocks are as small as in flight
             recorder.close()
             writer_s = time.process_time() - time.thread_time() - others_s
-            assert not recorder.status()["lost_entries"]
+            assert not recorder.counts()["record_lost_entries"]
             size = sum(path.stat().st_size for path in Path(folder).iterdir())
         alone, recording, writer = (s / SECONDS for s in (*spent_s, writer_s))
         print(

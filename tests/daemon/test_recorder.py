@@ -37,7 +37,7 @@ class Flight:
         def go_on():
             self.schedules += fly(self.controller, self.now, 1)
             self.now += 1
-            return condition(self.recorder.status())
+            return condition(self.recorder.counts())
 
         wait_until(go_on)
 
@@ -57,7 +57,7 @@ class StallingDisk(Segments):
 
 
 def assert_one_gap_then_replays(folder, flight):
-    lost = flight.recorder.status()["lost_entries"]
+    lost = flight.recorder.counts()["record_lost_entries"]
     record = Record([folder])
     outcome = replay(record)
     assert [loss.entries for loss in record.losses] == [lost]
@@ -66,7 +66,7 @@ def assert_one_gap_then_replays(folder, flight):
     assert 0 < outcome.schedules < len(flight.schedules)
     assert of_kind(entries_of(folder), form.SCHEDULE)[-1][2]["sequence"] == len(flight.schedules)
     assert flight.events() == ["record_failed", "record_resumed"]
-    assert flight.recorder.status()["gaps"] == 1
+    assert flight.recorder.counts()["record_gaps"] == 1
 
 
 def test_the_folder_keeps_its_bound_across_restarts_and_each_segment_replays_alone(
@@ -102,17 +102,17 @@ def test_a_failing_disk_leaves_a_counted_gap_and_then_a_snapshot(tmp_path, monke
         return SimpleNamespace(f_blocks=9000, f_bavail=100, f_frsize=4096)
 
     flight = Flight(Segments(tmp_path, 1e9))
-    flight.until(lambda status: status["written_entries"] > 8)
+    flight.until(lambda counts: counts["record_entries"] > 8)
     with monkeypatch.context() as patch:
         if fault == "deleted":
             patch.setattr(os, "fstat", lambda _: SimpleNamespace(st_nlink=0))
         patch.setattr(os, "statvfs", {"read-only": read_only, "full": full}.get(fault, os.statvfs))
-        flight.until(lambda status: flight.events())
+        flight.until(lambda counts: flight.events())
         if fault != "deleted":
-            flight.until(lambda status: status["lost_entries"] > 20)
+            flight.until(lambda counts: counts["record_lost_entries"] > 20)
             assert fault in flight.recorder.error.lower()
             assert len(list(tmp_path.iterdir())) == 1
-    flight.until(lambda status: flight.events()[-1] == "record_resumed")
+    flight.until(lambda counts: flight.events()[-1] == "record_resumed")
     flight.recorder.close()
     if fault == "deleted":  # each new segment is written at once, so there may be several gaps
         assert len(list(tmp_path.iterdir())) > 1
@@ -122,16 +122,19 @@ def test_a_failing_disk_leaves_a_counted_gap_and_then_a_snapshot(tmp_path, monke
 
 
 def test_a_stalled_disk_bounds_the_queue_and_holds_up_no_schedule(tmp_path, monkeypatch):
-    monkeypatch.setattr(recorder_module, "_QUEUE_ROWS", 400)
+    monkeypatch.setattr("eih_agent.daemon.recording._SNAPSHOT_INTERVAL_S", 1e9)
     disk = StallingDisk(tmp_path)
     flight = Flight(disk)
-    flight.until(lambda status: status["written_entries"] > 8)
+    flight.until(lambda counts: counts["record_entries"] > 8)
     disk.moving.clear()
-    flight.until(lambda status: status["lost_entries"] > 50)
-    assert len(flight.recorder._queue) < 160
+    flight.recorder._most_rows = 400  # until the next snapshot, so only the stall overflows it
+    flight.until(lambda counts: counts["record_lost_entries"] > 50)
+    queued = len(flight.recorder._queue)
+    flight.until(lambda counts: counts["record_lost_entries"] > 100)
+    assert len(flight.recorder._queue) <= queued
     assert len(flight.schedules) >= flight.now
     disk.moving.set()
-    flight.until(lambda status: "record_resumed" in flight.events())
+    flight.until(lambda counts: "record_resumed" in flight.events())
     flight.recorder.close()
     assert_one_gap_then_replays(tmp_path, flight)
 
@@ -150,7 +153,7 @@ def test_closing_does_not_wait_for_a_stalled_disk(tmp_path, monkeypatch):
 def test_a_folder_that_cannot_be_made_does_not_stop_the_start(tmp_path):
     (tmp_path / "file").touch()
     flight = Flight(Segments(tmp_path / "file" / "record", 1e9))
-    flight.until(lambda status: status["error"] == "Not a directory")
+    flight.until(lambda counts: flight.recorder.error == "Not a directory")
     flight.recorder.close()
     assert flight.schedules
 

@@ -163,3 +163,9 @@ def test_a_record_that_cannot_be_replayed_is_never_called_identical(flown, capsy
     assert "nothing to replay" in capsys.readouterr().err
     assert main(["replay", str(flown.parent)]) == 2
     assert "holds no flight record" in capsys.readouterr().err
+
+
+def test_an_input_that_breaks_the_controller_is_named(flown, capsys, monkeypatch):
+    monkeypatch.setattr(Controller, "configure", lambda *_: 1 / 0)
+    assert main(["replay", str(flown)]) == 1
+    assert "fails on its input at 9 s: ZeroDivisionError" in capsys.readouterr().err

@@ -104,7 +104,7 @@ def test_curves_and_summary_are_those_of_the_record(draw, tmp_path):
         "55 Mbit from 10 users had left the hub after 100.0 s, just as predicted at the start.",
         "The bottleneck was the radio for 75%, and the CPU for 25% of the working time.",
         "Computing on board spared the satellite 50% of the data: it carried 27.5 Mbit.",
-        "On the way: a user was parked for a dead link (101 times).",
+        "On the way: a user was parked for a dead link 101 times.",
         "The record has no end: the agent is still running, or was cut off.",
     ]
     assert "the other 9, on average" in draw(path, "--user", "s0")[1].texts
