@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from eih_agent.control.controller import Controller
-from eih_agent.planning.sizing import RESOURCES, least
+from eih_agent.planning.optimum import orchestrate
+from eih_agent.planning.sizing import RESOURCES, latency_with, least, meets
 
 Alert = dict[str, Any]  # a `kind`, a `text` for people, and the figures behind it
+Mend = dict[str, float]
 
 _NAMES_SHOWN = 3
 _NEARLY_FULL = 0.95
@@ -38,44 +40,52 @@ def _faults(controller: Controller) -> Iterator[Alert]:
 
 
 def _late(controller: Controller, now: float, deadline_left_s: float | None) -> Iterator[Alert]:
+    if controller.planner_error:  # there is no prediction to judge
+        return
     latency_s, lands_s = controller.scheduler.latency_s, controller.beliefs.drone.lands_s
     limits = {"deadline": deadline_left_s, "battery": None if lands_s is None else lands_s - now}
     known = [(max(0.0, left_s), name) for name, left_s in limits.items() if left_s is not None]
     left_s, limit = min(known, default=(math.inf, None))
     needs = f"needs {latency_s:.0f} s" if latency_s < math.inf else "cannot finish"
     if latency_s > left_s:
-        mend = _mend(controller, latency_s, left_s)
-        ends = f"the {limit} leaves {left_s:.0f} s"
-        text = f"the upload {needs} and {ends}; {_in_words(mend)}"
-        yield alert("late", text, limit=limit, left_s=left_s, latency_s=latency_s, mend=mend)
+        mends = _mends(controller, latency_s, left_s)
+        text = f"the upload {needs} and the {limit} leaves {left_s:.0f} s"
+        if mends:
+            text += f"; it would take {', or '.join(map(_in_words, mends))}"
+        yield alert("late", text, limit=limit, left_s=left_s, latency_s=latency_s, mends=mends)
     elif latency_s == math.inf and not controller.beliefs.satellite.down:
         bottleneck = controller.scheduler.bottleneck
         yield alert("stuck", f"the upload {needs}; the bottleneck is {bottleneck}")
 
 
-def _mend(controller: Controller, latency_s: float, left_s: float) -> dict[str, float]:
-    """Each change that would be enough by itself."""
+def _mends(controller: Controller, latency_s: float, left_s: float) -> list[Mend]:
+    """Ways to finish in time: more of one resource, else more of several, or less data."""
     situation = controller.scheduler.situation(controller.beliefs.ledger.backlog())
-    if situation.satellite_down or controller.planner_error or not left_s:
-        return {}
-    capacity, prefer = situation.capacity, situation.control.prefer
-    mend = {}
+    if situation.satellite_down or not left_s:
+        return []
+    capacity, demand, prefer = situation.capacity, situation.demand, situation.control.prefer
+    mends = []
     for resource in RESOURCES:
-        amount = least(resource, capacity, situation.demand, left_s, prefer)
+        amount = least(resource, capacity, demand, left_s, prefer)
         if getattr(capacity, resource) < amount < math.inf:
-            mend[resource] = amount
-    if "backhaul_bps" in mend:
-        mend["backhaul_bps"] += controller.scenario.hub.backhaul_reserve_bps
-    if latency_s < math.inf:
-        mend["data_share"] = left_s / latency_s
-    return mend
+            mends.append({resource: amount})
+    if not mends and latency_s < math.inf:
+        # Today's plan, run faster. A user's own caps may still be in the way.
+        plan = orchestrate(capacity, demand, prefer=prefer)
+        faster = {r: float(getattr(plan, r).sum()) * plan.latency_s / left_s for r in RESOURCES}
+        faster = {r: amount for r, amount in faster.items() if amount > getattr(capacity, r)}
+        if faster and meets(latency_with(capacity, demand, prefer, **faster), left_s):
+            mends.append(faster)
+    for mend in mends:
+        if "backhaul_bps" in mend:
+            mend["backhaul_bps"] += controller.scenario.hub.backhaul_reserve_bps
+    return [*mends, {"data_share": left_s / latency_s}] if latency_s < math.inf else mends
 
 
-def _in_words(mend: dict[str, float]) -> str:
-    ways = [f"hub.{name}={_rounded_up(mend[name]):g}" for name in RESOURCES if name in mend]
+def _in_words(mend: Mend) -> str:
     if "data_share" in mend:
-        ways.append(f"{math.ceil(100 * (1 - mend['data_share']))}% less data")
-    return f"it would take {' or '.join(ways)}" if ways else "no one change would mend that"
+        return f"{math.ceil(100 * (1 - mend['data_share']))}% less data"
+    return " and ".join(f"{name}={_rounded_up(amount):.3g}" for name, amount in mend.items())
 
 
 def _rounded_up(amount: float) -> float:

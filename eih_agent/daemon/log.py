@@ -2,7 +2,6 @@
 
 import os
 import queue
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,13 +11,13 @@ import structlog
 
 from firmware_bridge.process import configure_logging
 
+_STDERR = 2
 _LINES_KEPT = 1000
 _LAST_WORDS_S = 0.2
 
 
 class _Spool:
-    def __init__(self, descriptor: int) -> None:
-        self._descriptor = descriptor
+    def __init__(self) -> None:
         self._lines: queue.SimpleQueue[str | None] = queue.SimpleQueue()
         self._lost = 0
         self._thread = threading.Thread(target=self._drain, daemon=True)
@@ -45,15 +44,16 @@ class _Spool:
             rest = line.encode(errors="backslashreplace")
             with suppress(OSError):
                 while rest:
-                    rest = rest[os.write(self._descriptor, rest) :]
+                    rest = rest[os.write(_STDERR, rest) :]
 
 
 @contextmanager
 def spooled_logging() -> Iterator[None]:
     configure_logging()
-    spool = _Spool(sys.stderr.fileno())
+    spool = _Spool()
     structlog.configure(logger_factory=structlog.WriteLoggerFactory(cast(TextIO, spool)))
     try:
         yield
     finally:
         spool.close()
+        configure_logging()

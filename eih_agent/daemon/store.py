@@ -60,9 +60,12 @@ class Store:
 
         A `vital` file of a newer format raises NewerFormat, and is left where it is.
         """
+        restored = None
         for path in self._paths(name):
             try:
-                return restore(unseal(path.read_bytes()))
+                content = unseal(path.read_bytes())  # of the backup too: damage is worth knowing of
+                if restored is None:
+                    restored = restore(content)
             except (FileNotFoundError, NotADirectoryError):
                 continue
             except Exception as error:
@@ -71,7 +74,7 @@ class Store:
                     raise NewerFormat(f"cannot use {path}: {error}; {advice}") from None
                 reason = error.strerror if isinstance(error, OSError) else error
                 self.damage.append(f"{path.name} was unusable ({reason}){self._set_aside(path)}")
-        return None
+        return restored
 
     def write(self, name: str, packed: bytes, twice: bool) -> None:
         """Replace a file durably. Its backup is the same content `twice`, or else the former."""

@@ -1,0 +1,86 @@
+"""The daemon's parts without its sockets, on a real state folder."""
+
+import os
+from contextlib import contextmanager
+
+from eih_agent.daemon.access import Holder
+from eih_agent.daemon.desk import Desk
+from eih_agent.daemon.disk import Disk
+from eih_agent.daemon.ground_link import refusal
+from eih_agent.daemon.keeper import Keeper
+from eih_agent.daemon.store import Store
+from eih_agent.errors import InputError, Refusal
+from eih_agent.settings.load import parse_scenario
+
+OPERATOR = Holder("ops", "operator", "K" * 40)
+WORK = {"cycles_per_bit": 1000.0, "output_ratio": 1.0, "spectral_efficiency": 10.0}
+# Computing shrinks nothing here, so the latency is the data over the satellite rate: 100 s.
+DOCUMENT = {
+    "hub": {"bandwidth_hz": 1e6, "backhaul_bps": 1e5, "compute_cps": 1e9},
+    "user": [{"id": "a", "data_bits": 6e6, **WORK}, {"id": "b.1", "data_bits": 4e6, **WORK}],
+}
+
+
+class Parts:
+    def __init__(self, folder, document=DOCUMENT):
+        self.folder = folder
+        self.store = Store(folder)
+        self.keeper = Keeper(parse_scenario(document), Disk(self.store), speed=1.0)
+        self.desk = Desk(self.keeper)
+        self.controller = self.keeper.mission.controller
+        self.settle()
+        self.controller.step(self.keeper.mission.now())
+
+    def restarted(self, document=DOCUMENT):
+        os.close(self.store._lock)  # as the end of the process would
+        return Parts(self.folder, document)
+
+    def settle(self):
+        self.keeper.tend()
+        assert self.keeper.disk.worker.finish(20)
+
+    def send(self, request):
+        """The list in which the answer will appear."""
+        answers = []
+        try:
+            self.desk.serve(request, OPERATOR, answers.append)
+        except (InputError, Refusal) as error:
+            answers.append(refusal(error))
+        return answers
+
+    def ask(self, request):
+        answers = self.send(request)
+        self.settle()
+        [answer] = answers
+        return answer
+
+    def command(self, kind, what=None, **more):
+        [hello] = self.send({"type": "hello"})
+        command_id = f"{hello['revision']}-{os.urandom(4).hex()}"
+        fields = {"type": kind, "what": what, "id": command_id, "clock": hello["clock"]}
+        return fields | {"ttl_s": 60} | more
+
+    def change(self, kind, what=None, **more):
+        return self.ask(self.command(kind, what, **more))
+
+    def get(self, key):
+        return self.send({"type": "get", "keys": [key]})[0]["values"][key]
+
+    def outcome(self, command):
+        return self.send({"type": "outcome", "id": command["id"]})[0]["outcome"]
+
+    def status(self):
+        return self.send({"type": "status"})[0]
+
+    def alerts(self):
+        return [alert["kind"] for alert in self.status()["alerts"]]
+
+
+@contextmanager
+def failing(monkeypatch, name, error):
+    def fail(*args):
+        raise error
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, name, fail)
+        yield
