@@ -92,7 +92,9 @@ class Unit:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, failure: object, *details: object) -> None:
+        if failure is None and not self._roles and not self._context.closed:
+            self._send(Hello(leaving=True))  # so that the operator is not told of a loss
         self.close()
 
     def close(self) -> None:

@@ -65,6 +65,9 @@ class Units:
 
     def answered(self, name: str, answer: Hello | Ack) -> None:
         unit = self.by_name[name]
+        if isinstance(answer, Hello) and answer.leaving and not unit.roles:
+            self._remove(name)
+            return
         if isinstance(answer, Hello):
             unit.roles, unit.fallback = sorted(set(answer.roles)), bool(answer.fallback)
         else:
@@ -94,5 +97,8 @@ class Units:
             name = min(self.by_name, key=lambda name: self.by_name[name].heard_s)
             if not self.by_name[name].lost:
                 raise ProtocolError(f"the agent already serves its limit of {MAX_UNITS} units")
-            del self.by_name[name]
-            self._ready.pop(name, None)
+            self._remove(name)
+
+    def _remove(self, name: str) -> None:
+        del self.by_name[name]
+        self._ready.pop(name, None)

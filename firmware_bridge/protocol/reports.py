@@ -25,6 +25,7 @@ class Hello:
     epoch: int = 0  # of the schedule last applied
     sequence: int = 0
     fallback: bool | None = None  # true while that schedule's fallback is in force
+    leaving: bool | None = None  # true in the last message of a source that is done
 
 
 @dataclass(frozen=True, slots=True)

@@ -161,6 +161,14 @@ class TestUnits:
         bench.send(Ack(1, 1))
         assert (unit.error, unit.fallback, unit.applied_sequence) == (None, False, 1)
 
+    def test_a_source_that_is_done_is_forgotten_but_a_driver_is_missed(self):
+        bench = Bench(worked())
+        bench.send(Hello(["radio"]))
+        for unit in "radio", "log":
+            bench.send(Hello(leaving=True), unit=unit)
+        bench.wait(7)
+        assert bench.events("unit_lost") == [{"unit": "radio"}]
+
     def test_the_65th_unit_is_refused_until_another_is_lost(self):
         bench = Bench(worked())
         for number in range(64):
