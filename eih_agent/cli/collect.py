@@ -1,13 +1,13 @@
 """`eih collect`: write out the files at the command centre."""
 
 import argparse
-from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from eih_agent.cli import datapath
 from eih_agent.errors import InputError
 from firmware_bridge.keys import read_public_key, read_secret_key
-from firmware_bridge.process import catching, configure_logging
+from firmware_bridge.process import configure_logging
 from firmware_bridge.relay.collector import Collector
 from firmware_bridge.relay.link import ServerKeys
 from firmware_bridge.relay.running import run_until_stopped
@@ -33,13 +33,10 @@ def run(args: argparse.Namespace) -> None:
             read_secret_key(args.secret_key), {read_public_key(args.hub_key): "hub"}
         )
     configure_logging()
-    with catching() as signals, ExitStack() as stack:
-        collector = Collector(stack, args.folder, args.listen, keys)
-        run_until_stopped(collector, signals)
-        figures = collector.progress()
+    start = partial(Collector, folder=args.folder, listen=args.listen, keys=keys)
     datapath.summarise(
         args,
-        figures,
+        run_until_stopped(start).progress(),
         "Files written: {files:,} ({file_bytes:,} bytes). "
         "Unfinished: {unfinished_files:,}. Damaged: {damaged_files:,}.",
     )

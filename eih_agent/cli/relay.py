@@ -3,7 +3,7 @@
 import argparse
 import re
 import shutil
-from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -15,7 +15,7 @@ from eih_agent.settings.load import load_scenario
 from eih_agent.settings.model import Scenario
 from eih_agent.settings.relay import Relay, RelayUser
 from firmware_bridge.keys import ClientKeys, read_key_folder, read_secret_key
-from firmware_bridge.process import catching, configure_logging
+from firmware_bridge.process import configure_logging
 from firmware_bridge.relay.hub import Hub, HubSettings
 from firmware_bridge.relay.link import ServerKeys
 from firmware_bridge.relay.processors import Command, Processor
@@ -49,9 +49,7 @@ def run(args: argparse.Namespace) -> None:
     with datapath.reading_keys():
         settings = _settings(scenario, scenario.relay, args.endpoint or scenario.agent.endpoint)
     configure_logging()
-    with catching() as signals, ExitStack() as stack:
-        hub = Hub(stack, settings)
-        run_until_stopped(hub, signals)
+    hub = run_until_stopped(partial(Hub, settings=settings))
     datapath.summarise(
         args,
         hub.progress(),

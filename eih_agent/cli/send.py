@@ -2,13 +2,13 @@
 
 import argparse
 import os
-from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from eih_agent.cli import datapath
 from eih_agent.errors import InputError, Refusal
 from firmware_bridge.keys import ClientKeys
-from firmware_bridge.process import catching, configure_logging
+from firmware_bridge.process import configure_logging
 from firmware_bridge.protocol.limits import MAX_ID_BYTES, valid_id
 from firmware_bridge.relay.inbox import user_name
 from firmware_bridge.relay.outbox import Outbox
@@ -47,9 +47,10 @@ def run(args: argparse.Namespace) -> None:
         keys = args.hub_key and ClientKeys.load(args.hub_key, args.secret_key)
     configure_logging()
     outbox = Outbox(args.paths, args.settle if args.watch else None)
-    with catching() as signals, ExitStack() as stack:
-        sender = Sender(stack, outbox, args.user, args.hub, keys, args.delete)
-        run_until_stopped(sender, signals, lambda: sender.done)
+    start = partial(
+        Sender, outbox=outbox, user=args.user, hub=args.hub, keys=keys, delete=args.delete
+    )
+    sender = run_until_stopped(start, lambda sender: sender.done)
     figures = sender.progress() | {"failed_files": len(sender.failed)}
     datapath.summarise(
         args, figures, "Files with the hub: {files:,}. Bytes uploaded this time: {sent_bytes:,}."

@@ -53,6 +53,7 @@ class Collector:
         self._batches = Batches()
         self._arrivals: list[tuple[bytes, Chunk]] = []
         self._counts = dict.fromkeys(("files", "file_bytes", "received_bytes", "damaged_files"), 0)
+        self._count_the_unfinished()
 
     def step(self) -> None:
         wait_s = self._batches.due_s - time.monotonic() if self._arrivals else _IDLE_STEP_S
@@ -67,9 +68,13 @@ class Collector:
         if len(self._arrivals) >= (1 if due else _MOST_ARRIVALS):
             with self._batches.writing():
                 self._answer()
+            self._count_the_unfinished()
 
     def progress(self) -> dict[str, object]:
-        return {**self._counts, "unfinished_files": self._db.value("SELECT count(*) FROM file")}
+        return dict(self._counts)
+
+    def _count_the_unfinished(self) -> None:
+        self._counts["unfinished_files"] = self._db.value("SELECT count(*) FROM file")
 
     def _answer(self) -> None:
         arrivals, self._arrivals = self._arrivals, []

@@ -22,7 +22,7 @@ _FINISHED = "CREATE TABLE finished (id INTEGER PRIMARY KEY, key BLOB NOT NULL UN
 
 
 class StorageError(OSError):
-    """The disk is full or failing, or the file is not ours. Nothing was changed."""
+    """The disk is full, or the file is not ours. Nothing was changed."""
 
 
 def sync(path: Path) -> None:
@@ -103,8 +103,10 @@ class Database:
         try:
             yield
         except sqlite3.DatabaseError as error:
-            busy = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY
-            reason = "another process is using it" if busy else error
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if code == sqlite3.SQLITE_IOERR:
+                raise  # even the rollback may have failed, so only opening it again is safe
+            reason = "another process is using it" if code == sqlite3.SQLITE_BUSY else error
             raise StorageError(f"{self._path}: {reason}") from None
 
 

@@ -1,11 +1,13 @@
 """The hub's side of the satellite hop: output first, then raw data, within floors and on loan."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 import structlog
 
 from firmware_bridge.protocol import Backhaul
+from firmware_bridge.relay import window
 from firmware_bridge.relay.backlog import Backlog, Change
 from firmware_bridge.relay.link import Caller
 from firmware_bridge.relay.orders import Orders
@@ -30,7 +32,8 @@ class Forwarding:
         self._orders = Orders()
         self._output_order: list[str] = []
         self._shares = Shares()
-        self._resume_s = 0.0
+        self._resume_s = -math.inf
+        self._connected_s: float | None = None
         self._releasing: set[str] = set()
         self._unchanged_since_s: dict[Held, float] = {}
         self._log = ThrottledLog(structlog.get_logger())
@@ -83,9 +86,12 @@ class Forwarding:
                     self._release(held)
 
     def throughput(self, now: float) -> Backhaul | None:
-        if now < self._resume_s + _RETRY_S:
-            return Backhaul(0.0, saturated=True)
-        return self._caller.window.throughput(now, self._caller.connected, self._store.size > 0)
+        if self._caller.connected or self._connected_s is None:
+            self._connected_s = now
+        refused = now < self._resume_s + _RETRY_S
+        if refused or now > self._connected_s + window.DOWN_S:
+            return Backhaul(0.0, saturated=self._store.size > 0)
+        return self._caller.window.throughput(now)
 
     def _has_room(self, now: float) -> bool:
         return now >= self._resume_s and self._caller.has_room(now)

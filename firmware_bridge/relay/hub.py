@@ -89,7 +89,7 @@ class Hub:
         self._seen = set(store.users)
         self._unscheduled_s = time.monotonic() + _AGENT_WAIT_S
         self._report_s = self._disk_retry_s = 0.0
-        stack.callback(self._write)
+        stack.push(lambda failure, *_: None if failure else self._write())
 
     def step(self) -> None:
         now = time.monotonic()

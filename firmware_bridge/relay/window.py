@@ -17,7 +17,7 @@ _GAIN = 1.25
 _REMEASURE_S = 60.0  # a route may get longer, and only an empty link shows that
 _QUEUED_S = 0.1
 _SPAN_S = 1.0
-_DOWN_S = 3.0
+DOWN_S = 3.0
 
 
 class Ticket(NamedTuple):
@@ -65,7 +65,7 @@ class Window:
         wanted = max(wanted, self._limit) if ticket.alone else wanted
         self._limit = max(_LEAST_BYTES, min(wanted, self._limit + ticket.size, MOST_BYTES))
 
-    def throughput(self, now: float, connected: bool, wanted: bool) -> Backhaul | None:
+    def throughput(self, now: float) -> Backhaul | None:
         """What the link did since the last answer, or None if it is too early to say.
 
         It was saturated if the window filled and every chunk met a queue. A link that is held
@@ -78,8 +78,8 @@ class Window:
             self._begin_span(self._progress_s)
             return Backhaul(8 * delivered / max(span_s, _SPAN_S), saturated)
         if not self.in_flight:
-            return Backhaul(0.0, saturated=wanted and not connected)
-        if now - self._progress_s > max(_DOWN_S, 3 * self.round_trip_s):
+            return Backhaul(0.0, saturated=False)
+        if now - self._progress_s > max(DOWN_S, 3 * self.round_trip_s):
             return Backhaul(0.0, saturated=True)
         return None
 

@@ -1,0 +1,156 @@
+"""Every file arrives once, whatever is killed, cut or filled on the way."""
+
+import os
+import random
+import resource
+import subprocess
+import tempfile
+import time
+from collections import Counter
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from tests.firmware_bridge.relay.ends import Site, contents, noise, text, write
+from tests.support import EIH, wait_until
+
+SETTINGS = """
+[hub]
+bandwidth_hz = 2e7
+backhaul_bps = 2e7
+compute_cps = 1e9
+storage_bits = "1 MB"
+
+[agent]
+endpoint = "ipc://agent.sock"
+
+[relay]
+store = "store"
+listen = "ipc://hub.sock"
+collector = "ipc://link.sock"
+
+[[relay.user]]
+id = "b"
+command = ["dd", "if={input}", "of={output}", "bs=1000", "count=1"]
+
+[[user]]
+id = "a"
+cycles_per_bit = 5
+output_ratio = 0.5
+spectral_efficiency = 1.0
+
+[[user]]
+id = "b"
+cycles_per_bit = 5
+output_ratio = 0.1
+spectral_efficiency = 1.0
+"""
+LINES = {
+    "agent": "run -c hub.toml",
+    "relay": "relay -c hub.toml",
+    "collector": "collect out --listen ipc://collector.sock",
+    "a": "send a --user a --hub ipc://hub.sock --watch --settle 0 --delete",
+    "b": "send b --user b --hub ipc://hub.sock --watch --settle 0",
+}
+UNLIMITED = resource.RLIM_INFINITY
+
+
+class Member:
+    """A command that is started again whenever it is killed."""
+
+    def __init__(self, folder, line):
+        self._folder, self._line = folder, line
+        self.start()
+
+    def start(self):
+        self.process = subprocess.Popen(
+            [*EIH, *self._line.split()], cwd=self._folder, stderr=subprocess.PIPE, bufsize=0
+        )
+        self.log = b""
+        os.set_blocking(self.process.stderr.fileno(), False)
+
+    def is_up(self):
+        self.log += self.process.stderr.read(1 << 16) or b""
+        assert self.process.poll() is None and b"Traceback" not in self.log, self.log.decode()
+        return b'"started"' in self.log or b'"ready"' in self.log
+
+    def fill_disk(self, room):
+        resource.prlimit(self.process.pid, resource.RLIMIT_FSIZE, (room, UNLIMITED))
+
+    def kill(self):
+        self.process.kill()
+        self.process.communicate()
+
+
+class Mission:
+    def __init__(self, stack, folder, seed):
+        self.chance = random.Random(seed)
+        self.folder = folder
+        (folder / "hub.toml").write_text(SETTINGS)
+        (folder / "a").mkdir(), (folder / "b").mkdir()
+        self.link = Site(stack, folder).link(rate_bps=2e7, delay_s=0.01)
+        self.members = {name: Member(folder, line) for name, line in LINES.items()}
+        for member in self.members.values():
+            stack.callback(member.kill)
+        self.sent, self.arrived, self.kills = {}, {}, Counter()
+
+    def produce(self):
+        for user in "ab":
+            size = self.chance.choice([0, 1, 5000, 32768, 70_000, 200_000])
+            data = self.chance.choice([noise, text])(size, len(self.sent))
+            name = f"{user}/{len(self.sent)}.dat"
+            (write(self.folder, {"next": data}) / "next").rename(self.folder / name)
+            self.sent[name] = data
+
+    def consume(self):
+        """Take files away as they appear, so that a second copy could not hide behind the first."""
+        for member in self.members.values():
+            member.is_up()  # and has not crashed
+        for name, data in contents(self.folder / "out").items():
+            assert name not in self.arrived
+            assert data in (self.sent[name], self.sent[name][:1000] if name[0] == "b" else None)
+            self.arrived[name] = data
+            (self.folder / "out" / name).unlink()
+        return len(self.arrived) == len(self.sent)
+
+    def kill_one(self):
+        """Mostly while it works, and sometimes while it starts."""
+        name = self.chance.choice([*LINES, "relay"])
+        if self.chance.random() < 0.8:
+            wait_until(self.members[name].is_up)
+        self.produce()
+        time.sleep(self.chance.uniform(0, 0.25))
+        self.members[name].kill()
+        self.members[name].start()
+        self.kills[name] += 1
+        self.consume()
+
+    def fill_the_disk_of(self, name):
+        member = self.members[name]
+        wait_until(lambda: all(each.is_up() for each in self.members.values()))
+        member.fill_disk(self.chance.choice([0, 4096, 20_000]))
+        for _ in range(3):
+            self.produce()
+        wait_until(lambda: member.is_up() and b"cannot_store" in member.log, 60)
+        member.fill_disk(UNLIMITED)
+
+
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize(
+    ("seed", "kills"),
+    [(1, 50), *(pytest.param(seed, 150, marks=pytest.mark.slow) for seed in (2, 3))],
+)
+def test_every_file_arrives_once(seed, kills):
+    with tempfile.TemporaryDirectory(prefix="eih-") as folder, ExitStack() as stack:
+        mission = Mission(stack, Path(folder), seed)
+        while (done := mission.kills.total()) < kills or len(mission.kills) < len(LINES):
+            mission.link.down = done % 25 in (10, 11, 12)
+            if done % 25 == 20:
+                mission.fill_the_disk_of("collector" if done % 50 == 20 else "relay")
+            mission.kill_one()
+        mission.link.down = False
+        wait_until(mission.consume, 120)
+        wait_until(lambda: not any((mission.folder / "a").iterdir()))
+        assert mission.arrived.keys() == mission.sent.keys()
+        assert mission.arrived != mission.sent, "the command never ran"
