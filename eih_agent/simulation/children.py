@@ -7,13 +7,14 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 
 Process = subprocess.Popen[bytes]
 
 _PR_SET_PDEATHSIG = 1
 _GRACE_S = 5.0
+_INTERRUPTS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 
 
 @contextmanager
@@ -32,27 +33,30 @@ def child(
 ) -> Iterator[Process]:
     """Run a command with its output in `log`. On the way out, stop it and all that it started."""
     prctl = getattr(ctypes.CDLL(None), "prctl", None)  # only Linux has it
-    with log.open("ab") as output:
-        process = subprocess.Popen(
-            command,
-            stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=output,
-            env={**os.environ, **(environment or {})},
-            start_new_session=True,  # Ctrl-C goes to the parent, which then stops us in order
-            preexec_fn=prctl and (lambda: prctl(_PR_SET_PDEATHSIG, int(when_orphaned))),
-        )
-    try:
-        yield process
-    finally:
+
+    def prepare() -> None:
+        if prctl:
+            prctl(_PR_SET_PDEATHSIG, int(when_orphaned))
+        signal.pthread_sigmask(signal.SIG_SETMASK, usual)
+
+    with ExitStack() as stack:
+        # An interrupt in the midst of starting would lose a child that nobody then stops.
+        usual = signal.pthread_sigmask(signal.SIG_BLOCK, _INTERRUPTS)
         try:
-            _signal_group(process, signal.SIGTERM)
-            _signal_group(process, signal.SIGCONT)
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(_GRACE_S)
+            with log.open("ab") as output:
+                process = subprocess.Popen(
+                    command,
+                    stdin=subprocess.DEVNULL,
+                    stdout=output,
+                    stderr=output,
+                    env={**os.environ, **(environment or {})},
+                    start_new_session=True,  # Ctrl-C goes to the parent, which stops us in order
+                    preexec_fn=prepare,
+                )
+            stack.callback(_stop, process)
         finally:
-            _signal_group(process, signal.SIGKILL)
-            process.wait()
+            signal.pthread_sigmask(signal.SIG_SETMASK, usual)
+        yield process
 
 
 def python_child(module: str, *args: object, log: Path) -> AbstractContextManager[Process]:
@@ -66,6 +70,17 @@ def last_words(log: Path) -> str:
     """The end of a child's log, to close a message with."""
     lines = log.read_text(errors="replace").splitlines()[-5:]
     return "".join(["; the log ends:" * bool(lines), *(f"\n{line[:300]}" for line in lines)])
+
+
+def _stop(process: Process) -> None:
+    try:
+        _signal_group(process, signal.SIGTERM)
+        _signal_group(process, signal.SIGCONT)
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(_GRACE_S)
+    finally:
+        _signal_group(process, signal.SIGKILL)
+        process.wait()
 
 
 def _signal_group(process: Process, number: int) -> None:

@@ -91,7 +91,7 @@ def other_board(stop, controller, settings, endpoints):
         with gatekeeper.socket, open_door(context, gatekeeper, settings) as socket:
             endpoints.append(socket.get_string(zmq.LAST_ENDPOINT))
             addresses = {}
-            while not stop.is_set() or socket.poll(0):
+            while not stop.is_set():
                 now = (time.monotonic() - started) * SPEED
                 if gatekeeper.socket.poll(0):
                     gatekeeper.answer()
@@ -133,13 +133,13 @@ def test_real_units_and_another_board_on_curve_count_every_bit_through_faults(tm
             start(slow_radio, endpoint, keys)
             start(bare_driver, endpoint, keys)
             verdict = json.loads(process.communicate()[0])
+        ledger = controller.beliefs.ledger
+        wait_until(lambda: not any(level.any() for level in ledger.backlog()))
 
     assert (failures(verdict), process.returncode) == ({}, 0)
     assert verdict["stages"] == {"radio": "measured", "compute": "emulated", "backhaul": "modelled"}
     assert verdict["predicted_s"] < 8 and verdict["latency_s"] > 19
-    ledger = controller.beliefs.ledger
     assert ledger.received_bits == pytest.approx(list(DATA_BITS.values()))
-    assert not any(level.any() for level in ledger.backlog())
 
 
 def test_the_hub_comes_through_every_kind_of_fault(tmp_path):

@@ -44,7 +44,8 @@ from firmware_bridge.protocol import (
 from firmware_bridge.protocol.reports import LEVELS, ROLES, TOTALS
 
 _SIGNAL_OF = {"kill": signal.SIGKILL, "stop": signal.SIGTERM, "freeze": signal.SIGSTOP}
-_REPORTS_AFTER_THE_END = 2  # so that the agent hears how it ended
+_LAST_REPORT_WAIT_S = 5.0
+_FLUSH_MS = 500
 
 
 @dataclass(frozen=True)
@@ -132,10 +133,16 @@ class Bench(Rig):
         self._tap.open()
 
     def _over(self) -> bool:
-        if self._end_s == math.inf and self.hardware.finished:
-            report_s = self.hardware.scenario.simulation.report_s
-            self._end_s = self.hardware.now + _REPORTS_AFTER_THE_END * report_s
-        return self.hardware.now >= self._end_s and self._judge.settled
+        if not (self.hardware.finished and self._judge.settled):
+            return False
+        # The agent should hear how it ended, if a report can still get through.
+        wait_s = self.hardware.scenario.simulation.report_s + _LAST_REPORT_WAIT_S * self._speed
+        self._end_s = min(self._end_s, self.now() + wait_s)
+        return self.now() >= self._end_s or all(
+            np.allclose(self._told.totals.get(name, 0.0), getattr(self.hardware.totals, name), 1e-9)
+            for name, role in STAGE_OF.items()
+            if role not in self.hardware.measured
+        )
 
     def _due_s(self) -> float:
         return min(super()._due_s(), self._tap.due_s, *(edge[0] for edge in self._script[-1:]))
@@ -255,6 +262,9 @@ class Bench(Rig):
             self._agent_listens = False
         else:
             self.hardware.halt(target)
+            # A report still on its way would be counted again by the next boot.
+            link = self._tap.links[f"emulated-{target}"]
+            link.ended = link.address
             pipe = self._pipes.pop(target)
             del self._handlers[pipe]
             pipe.close(0)
@@ -280,6 +290,7 @@ class Bench(Rig):
 
     def _dial(self, on_readable: Callable[[], None]) -> transport.Socket:
         socket = self._dial_agent()
+        self._stack.callback(socket.close, _FLUSH_MS)
         self._handlers[socket] = on_readable
         return socket
 

@@ -36,6 +36,7 @@ class Link:
     door: Socket
     agent: Socket
     address: bytes = b""
+    ended: bytes | None = None  # the address of a process that the bench has ended
     roles: set[str] = field(default_factory=set)
     held: tuple[bytes, Schedule] | None = None  # its newest schedule, until the tap opens
 
@@ -101,7 +102,8 @@ class Tap:
             if link:
                 _send(link.agent, frames)  # the agent's rejection tells the unit why
             return
-        if link := self._link_of(message.unit, door, real):
+        link = self._link_of(message.unit, door, real)
+        if link and address != link.ended:
             link.door, link.address = door, address
             if real and isinstance(message.body, Hello):
                 link.roles = set(message.body.roles)

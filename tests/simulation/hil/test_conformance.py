@@ -5,7 +5,9 @@ import re
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from subprocess import PIPE
 from xml.etree import ElementTree
 
 import pytest
@@ -19,7 +21,7 @@ from firmware_bridge.keys import ClientKeys, create_keys
 from firmware_bridge.unit import Unit
 from tests.firmware_bridge.messages import SCHEDULE
 from tests.simulation.hil import bare_unit
-from tests.support import EIH, eih
+from tests.support import EIH, eih, running
 
 ROOT = Path(__file__).parents[3]
 BARE = [sys.executable, bare_unit.__file__]
@@ -46,21 +48,24 @@ RULES_BROKEN_BY = {
 }
 
 
-def results(line, wait_s=30):
-    findings = Conformance(line, SCHEDULE, ack_s=1, wait_s=wait_s).findings()
-    return {finding.rule: finding.result for finding in findings}
+@contextmanager
+def checking(commands):
+    """Start these before any thread binds: a fork would hold its endpoint for a moment."""
+    with ExitStack() as stack:
+        yield {
+            name: stack.enter_context(running("hil", "check", "--json", *flags, stdout=PIPE))
+            for name, flags in commands.items()
+        }
 
 
 def check_bare(flaw):
-    if flaw in ("same boot", "dies of garbage"):
-        with Line(Agent(), [*BARE, flaw]) as line:
-            return results(line)
     stop = threading.Event()
     with scratch_folder() as folder, Line(Agent(f"ipc://{folder}/s")) as line:
         thread = threading.Thread(target=bare_unit.serve, args=(line.endpoint, flaw, stop))
         thread.start()
         try:
-            return results(line, wait_s=2 if flaw == "no roles" else 30)
+            findings = Conformance(line, SCHEDULE, 1, 2 if flaw == "no roles" else 30).findings()
+            return {finding.rule: finding.result for finding in findings}
         finally:
             stop.set()
             thread.join()
@@ -89,8 +94,13 @@ def check_over_curve(listed):
 
 
 def test_each_mistake_fails_its_own_rule_and_no_other():
-    with ThreadPoolExecutor(len(RULES_BROKEN_BY)) as pool:
-        found = dict(zip(RULES_BROKEN_BY, pool.map(check_bare, RULES_BROKEN_BY), strict=True))
+    commands = {flaw: ["--ack", 2, "--", *BARE, flaw] for flaw in ("same boot", "dies of garbage")}
+    flaws = [flaw for flaw in RULES_BROKEN_BY if flaw not in commands]
+    with checking(commands) as processes, ThreadPoolExecutor(len(flaws)) as pool:
+        found = dict(zip(flaws, pool.map(check_bare, flaws), strict=True))
+        for flaw, process in processes.items():
+            rules = json.loads(process.communicate()[0])["rules"]
+            found[flaw] = {rule["rule"]: rule["result"] for rule in rules}
     failed = {flaw: [r for r in rules if rules[r] == "fail"] for flaw, rules in found.items()}
     assert failed == RULES_BROKEN_BY
     cut_short = [flaw for flaw, rules in found.items() if "skip" in rules.values()]
@@ -103,13 +113,13 @@ def test_the_manuals_unit_and_our_drivers_pass_and_curve_admits_only_listed_keys
     units = {"my-radio": ["--", sys.executable, "-c", script[1]]}
     for kind in ("tc", "cgroup", "serial"):
         units[kind] = [*settings, "--", *EIH, "unit", kind, *settings, "--dry-run"]
-    with ThreadPoolExecutor(6) as pool:
-        runs = pool.map(lambda a: eih("hil", "check", "--json", "--ack", 5, *a), units.values())
+    commands = {name: ["--ack", 5, *flags] for name, flags in units.items()}
+    with checking(commands) as processes, ThreadPoolExecutor(2) as pool:
         listed, unlisted = pool.map(check_over_curve, (True, False))
-    for name, done in zip(units, runs, strict=True):
-        verdict = json.loads(done.stdout)
-        assert [rule["result"] for rule in verdict["rules"]] == ["pass"] * 10, verdict
-        assert (done.returncode, verdict["passed"], verdict["unit"]) == (0, True, name)
+        for name, process in processes.items():
+            verdict = json.loads(process.communicate()[0])
+            assert [rule["result"] for rule in verdict["rules"]] == ["pass"] * 10, verdict
+            assert (process.returncode, verdict["passed"], verdict["unit"]) == (0, True, name)
     assert {finding.result for finding in listed} == {"pass"}
     assert unlisted[0].result == "fail" and "was refused" in unlisted[0].detail
 
