@@ -28,14 +28,12 @@ class Optimum:
             pipe_s = max(compute_s, backhaul_s)
             access_s = link.time_s(pipe_s)
         else:
-            # Only the slower side needs to be searched for.
-            low_s, high_s = curve.bounds_s(compute_cps, backhaul_bps)
-            access_s = link.time_s(low_s)
-            pipe_s = curve.search_s(compute_cps, backhaul_bps, max(low_s, access_s), high_s)
+            pipe_s = curve.time_s(compute_cps, backhaul_bps)
+            access_s = link.time_s(pipe_s)
             curve = curve.within(max(access_s, pipe_s))
             point = curve.balance(compute_cps, backhaul_bps)
             compute_s, backhaul_s = curve.durations_s(point, compute_cps, backhaul_bps)
-            if pipe_s > access_s:
+            if pipe_s > access_s:  # a cap may be the bottleneck
                 compute_s = max(compute_s, curve.capped_s(point))
         latency_s = max(access_s, pipe_s)
 

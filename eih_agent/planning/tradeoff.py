@@ -151,30 +151,18 @@ class TradeOff:
 
     def time_s(self, compute_cps: float, backhaul_bps: float) -> float:
         """The least time in which to compute and forward everything, within the users' caps."""
-        return self.search_s(compute_cps, backhaul_bps, *self.bounds_s(compute_cps, backhaul_bps))
-
-    def bounds_s(self, compute_cps: float, backhaul_bps: float) -> tuple[float, float]:
-        """Two times that enclose `time_s`."""
         # Users with a cap of 0 drop out, and the balance of the rest is a plan that keeps to every
-        # cap if it is slowed down enough.
+        # cap if it is slowed down enough. That brackets the answer.
         curve = self.within(math.inf)
         point = curve.balance(compute_cps, backhaul_bps)
         low_s = max(curve.durations_s(point, compute_cps, backhaul_bps))
         high_s = max(low_s, curve.capped_s(point))
         if high_s == low_s or not backhaul_bps:
-            return high_s, high_s
+            return high_s
         low_s = max(low_s, curve.capped_s(START))
         uncomputed_s = curve.satellite_bits.item(0) / backhaul_bps
-        return low_s, max(low_s, min(high_s, uncomputed_s, sys.float_info.max))
-
-    def search_s(
-        self, compute_cps: float, backhaul_bps: float, low_s: float, high_s: float
-    ) -> float:
-        """`time_s`, held between `low_s` and a `high_s` that is known to be enough."""
-        if low_s >= high_s:
-            return high_s
-        unsent_bits = self.within(math.inf)._unsent_bits(compute_cps, backhaul_bps)
-        return least_passing(unsent_bits, low_s, high_s)
+        high_s = max(low_s, min(high_s, uncomputed_s, sys.float_info.max))
+        return least_passing(curve._unsent_bits(compute_cps, backhaul_bps), low_s, high_s)
 
     def _unsent_bits(self, compute_cps: float, backhaul_bps: float) -> Callable[[float], float]:
         """What the satellite still has to carry at a time, on the curve for that time."""

@@ -20,6 +20,9 @@ _ENDLESS = 1e200
 # Rounding must not cost a user a whole subchannel, or gain it one.
 _RATE_SLACK = 1 - 1e-12
 _COUNT_SLACK = 1e-9
+# The search for whole subchannels stops once no more than this many are spare.
+_FEW = 8
+_EXTRA = np.arange(_FEW + 1.0).reshape(-1, 1)
 
 
 def uplink(demand: Demand, band_hz: float, subchannel_hz: float | None) -> "Plain | Limited":
@@ -147,19 +150,36 @@ class Limited:
         room_hz = (self._count - len(self._users) + 1) * self._step_hz if whole else self._band_hz
         high_s = min(start_s * (self._trial(start_s).total_hz / room_hz), 1e300)
         time_s = least_passing(self._excess, start_s, high_s)
-        if whole:  # the search may stop anywhere on the last step of the staircase
-            trial = self._trial(time_s)
-            time_s = _largest(self._data / self._links.bps(trial.hertz))
-            self._tried[time_s] = trial
+        return self._hand_out_spare(self._trial(time_s)) if whole else time_s
+
+    def _hand_out_spare(self, trial: _Trial) -> float:
+        """Give each spare subchannel to whoever is then slowest, and return the time that leaves.
+
+        With k spare, that is the (k + 1)th longest of all times with 0 to k more.
+        """
+        spare = int(self._spare(trial))
+        if not 0 <= spare <= _FEW:  # the search closed in on a tie, which they cannot break
+            spare = 0
+        widths = np.minimum(trial.hertz + _EXTRA[: spare + 1] * self._step_hz, self._most_hz)
+        times_s = self._data / self._links.bps(widths)
+        ranked = times_s.flatten()
+        ranked.partition(-1 - spare)
+        time_s: float = ranked.item(-1 - spare)
+        hertz = trial.hertz + np.add.reduce(times_s > time_s) * self._step_hz
+        self._tried[time_s] = _Trial(np.minimum(hertz, self._most_hz), self._band_hz)
         return time_s
+
+    def _spare(self, trial: _Trial) -> float:
+        return self._count - round(trial.total_hz / self._step_hz)
 
     def _excess(self, time_s: float) -> float:
         """Above 0 if the band is too narrow. On plain links it is a straight line in time."""
-        if not (total_hz := self._trial(time_s).total_hz):
+        if not (trial := self._trial(time_s)).total_hz:
             return -math.inf
-        if self._whole:
-            return 1 - self._count / round(total_hz / self._step_hz)
-        return gap(1.0, self._band_hz / total_hz)
+        if not self._whole:
+            return gap(1.0, self._band_hz / trial.total_hz)
+        spare = self._spare(trial)
+        return 0.0 if 0 <= spare <= _FEW else (_FEW / 2 - spare) * self._step_hz / trial.total_hz
 
     def _trial(self, time_s: float) -> _Trial:
         """The search and the shares ask about the same times, so each is worked out once."""

@@ -1,12 +1,12 @@
 """`orchestrate` beside scipy's HiGHS and CVXPY. Exits 1 on a missed figure or a wrong answer.
 
 Every call starts from the same arrays and keeps nothing for the next. The contenders take turns in
-rounds, so that a change in the machine's load falls on all of them. Times are medians of this
-thread's CPU time: on a busy machine the wall clock would count against the slower contenders.
+rounds, so that a change in the machine's load falls on all of them. A ratio is the median of
+the rounds' ratios. Times are this thread's CPU time, since on a busy machine the wall clock would
+count against the slower contenders.
 """
 
 import math
-import statistics
 import sys
 import time
 from dataclasses import replace
@@ -20,7 +20,7 @@ from eih_agent import Capacity, Demand, orchestrate
 from eih_agent.planning.allocation import user_latency_s
 
 # Users, rounds. A round has a new topology.
-SIZES = {4: 30, 64: 30, 1000: 15, 10_000: 7}
+SIZES = {4: 61, 64: 61, 1000: 15, 10_000: 7}
 TURN_S = 0.02  # a contender is called again and again until its turn has lasted this long
 TIMES_HIGHS, TIMES_CVXPY, SEARCH_FROM_USERS = 30, 150, 64
 AGREEMENT = 1e-4
@@ -39,7 +39,7 @@ def with_limits(random, hub, demand):
     narrow = replace(hub, bandwidth_hz=hub.bandwidth_hz / 4)
     whole = replace(narrow, subchannel_hz=narrow.bandwidth_hz / count / 4)
     turns = replace(narrow, subchannel_hz=narrow.bandwidth_hz / count * 4)
-    noise = {"snr_bandwidth_hz": random.uniform(1e4, 1e5, count)}
+    noise = {"snr_bandwidth_hz": random.uniform(5e3, 5e4, count)}
     caps = {
         "max_compute_cps": random.uniform(0.5e9, 2e9, count),
         "max_bandwidth_hz": random.uniform(2e5, 4e5, count),
@@ -92,7 +92,7 @@ def turn(call):
     while (before := time.thread_time()) - started < TURN_S or not times:
         answer = call()
         times.append(time.thread_time() - before)
-    return statistics.median(times), answer
+    return np.median(times), answer
 
 
 def measure(count, rounds, misses):
@@ -118,7 +118,7 @@ def measure(count, rounds, misses):
             change = abs(answers[name].latency_s / free_s - 1)
             if not (change < math.inf and (change > AGREEMENT or name.endswith(("tiers", "each")))):
                 misses.append(f"{count} users: '{name}' does not bind, or does not end")
-    return {name: statistics.median(seconds) for name, seconds in times.items()}
+    return {name: np.array(seconds) for name, seconds in times.items()}
 
 
 def print_table(header, rows):
@@ -132,16 +132,18 @@ def main():
         print(f"{count:,} users", file=sys.stderr)
         times = measure(count, rounds, misses)
         ours_s, highs_s, cvxpy_s = (times.pop(name) for name in ("orchestrate", "highs", "cvxpy"))
-        row = [f"{count:,}", f"{ours_s * 1e6:,.0f} µs"]
+        row = [f"{count:,}", f"{np.median(ours_s) * 1e6:,.0f} µs"]
         for name, seconds, goal in ("HiGHS", highs_s, TIMES_HIGHS), ("CVXPY", cvxpy_s, TIMES_CVXPY):
-            row += [f"{seconds * 1e3:,.1f} ms", f"{seconds / ours_s:,.0f}"]
-            if seconds / ours_s < goal:
+            ratio = np.median(seconds / ours_s)
+            row += [f"{np.median(seconds) * 1e3:,.1f} ms", f"{ratio:,.0f}"]
+            if ratio < goal:
                 misses.append(f"{count} users: {row[-1]} times faster than {name}, not {goal}")
         plain.append(row)
         for name, seconds in times.items():
-            searched.setdefault(name, []).append(f"{seconds / highs_s:.2f}")
-            if seconds > highs_s:
-                misses.append(f"{count} users: '{name}' takes {searched[name][-1]} of HiGHS's time")
+            ratio = np.median(seconds / highs_s)
+            searched.setdefault(name, []).append(f"{ratio:.2f}")
+            if ratio > 1:
+                misses.append(f"{count} users: '{name}' takes {ratio:.2f} of HiGHS's time")
 
     ratios = f"ratio (≥ {TIMES_HIGHS})", f"ratio (≥ {TIMES_CVXPY})"
     print_table(["Users", "`orchestrate`", "HiGHS", ratios[0], "CVXPY", ratios[1]], plain)
