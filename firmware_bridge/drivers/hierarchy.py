@@ -153,8 +153,9 @@ class Hierarchy:
         return list(dict.fromkeys((self.folder, self._meter)))
 
     def _groups(self) -> list[str]:
-        found = [] if self._show else self.folder.glob("user-*")
-        return sorted(entry.name for entry in found if _GROUP.fullmatch(entry.name))
+        folders = [] if self._show else self._folders()
+        names = {entry.name for folder in folders for entry in folder.glob("user-*")}
+        return sorted(filter(_GROUP.fullmatch, names))
 
     def _make(self, *folders: Path) -> None:
         for folder in folders:

@@ -20,6 +20,7 @@ class Account:
     grant: float = 0.0
     demand: float = math.inf
     debt_s: float = 0.0
+    _last_demand: float = 0.0
 
     @property
     def quota(self) -> float:
@@ -27,7 +28,9 @@ class Account:
         return max(0.0, self.grant - self.debt_s / _PAYBACK_S)
 
     def book(self, used_s: float, span_s: float, throttled: bool) -> None:
-        self.demand = math.inf if throttled else _HEADROOM * used_s / span_s
+        demand = math.inf if throttled else _HEADROOM * used_s / span_s
+        # One quiet step is not idleness: the hub's total may have stopped it before its own quota.
+        self.demand, self._last_demand = max(demand, self._last_demand), demand
         debt_s = self.debt_s + used_s - self.grant * span_s
         self.debt_s = min(max(0.0, debt_s), self.grant * _PAYBACK_S + _TICKS_S)
 

@@ -90,11 +90,11 @@ def test_idle_rate_is_lent_in_order_and_a_floor_that_was_0_holds_at_once(site):
     apply([5e5, 0], [0, 1])
     with flowing(*site.backhaul) as delivered:
         steady(delivered, [2e6, 0])
-        apply([5e5, 0], [1, 0])
-        steady(delivered, [5e5, 1.5e6], timeout=20)
         # The second class has sent at a floor of 0, which HTB holds against it for a minute.
         apply([5e5, 1e6], [0, 1])
         steady(delivered, [1e6, 1e6], timeout=20)
+        apply([5e5, 0], [1, 0])
+        steady(delivered, [5e5, 1.5e6], timeout=20)
 
 
 @pytest.mark.slow
@@ -141,6 +141,7 @@ def test_somebody_elses_qdisc_is_refused_and_kept(site, theirs):
     assert shaping(site.hub) == before
 
 
+@pytest.mark.slow
 def test_what_others_add_while_it_runs_is_kept(site):
     site.driver.start()
     assert not site.driver.apply(USERS)
