@@ -77,6 +77,7 @@ class Agent:
             }
             self._keeper.tend()  # saves the new epoch before any schedule bears it
             self._disk.worker.finish(_DISK_PATIENCE_S)
+            self._keeper.checkpoint()  # or an early crash would restart the deadline
 
             self._log.info(
                 "ready",

@@ -91,7 +91,7 @@ class Keeper:
 
     def checkpoint(self) -> None:
         if self.disk.store:
-            self.disk.write(CHECKPOINT, self.mission.checkpoint(), lambda error: None)
+            self.disk.write(CHECKPOINT, self.mission.checkpoint(), self._checkpointed)
 
     def commit(
         self,
@@ -193,6 +193,10 @@ class Keeper:
             self._save_at = time.monotonic() + _RETRY_S
         else:
             self.in_doubt.clear()
+
+    def _checkpointed(self, error: Exception | None) -> None:
+        if error:
+            self._checkpoint_at = time.monotonic() + _RETRY_S
 
     def _trial_ends_at(self) -> float:
         if (trial := self.journal.trial) is None:

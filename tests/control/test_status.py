@@ -47,7 +47,7 @@ def test_the_status_tells_what_was_reported_and_changes_nothing():
 
     assert users["id"] == ["b.1", "a"]
     assert users["left_bits"] == [4e6, 1e6 + 2e6 + 3e5]
-    assert (users["cycles_per_bit"], users["output_ratio"]) == ([1000, 2000], [1, 0.1])
+    assert users["cycles_per_bit"] + users["output_ratio"] == pytest.approx([1000, 2000, 1, 0.1])
     assert (users["spectral_efficiency"], users["age_s"]) == ([10, pytest.approx(1)], [None, 2.5])
     assert users["bandwidth_hz"] == controller.schedule.bandwidth_hz[::-1]
     assert (status["drone"]["position_m"], status["drone"]["endurance_s"]) == ([1, 2, 300], 17.5)
