@@ -7,7 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from eih_agent.errors import InputError
+    from eih_agent.errors import InputError, Refusal
+    from eih_agent.ground.client import Client, NoAnswer, OutcomeUnknown
     from eih_agent.planning.allocation import Evaluation, best_eta, evaluate
     from eih_agent.planning.optimum import orchestrate
     from eih_agent.planning.problem import Capacity, Demand, Plan
@@ -15,10 +16,14 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Capacity",
+    "Client",
     "Demand",
     "Evaluation",
     "InputError",
+    "NoAnswer",
+    "OutcomeUnknown",
     "Plan",
+    "Refusal",
     "best_eta",
     "evaluate",
     "load_scenario",
@@ -27,10 +32,14 @@ __all__ = [
 
 _HOMES = {
     "Capacity": "planning.problem",
+    "Client": "ground.client",
     "Demand": "planning.problem",
     "Evaluation": "planning.allocation",
     "InputError": "errors",
+    "NoAnswer": "ground.client",
+    "OutcomeUnknown": "ground.client",
     "Plan": "planning.problem",
+    "Refusal": "errors",
     "best_eta": "planning.allocation",
     "evaluate": "planning.allocation",
     "load_scenario": "settings.load",

@@ -54,7 +54,7 @@ def hub_status(controller: Controller, now: float) -> dict[str, Any]:
             {
                 "name": name,
                 "roles": list(unit.roles),
-                "health": "lost" if unit.lost else "failed" if unit.error else "ok",
+                "health": unit.health,
                 "error": unit.error,
                 "age_s": _age_s(unit.heard_s, now),
                 "applied_epoch": unit.applied_epoch,

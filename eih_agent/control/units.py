@@ -29,6 +29,12 @@ class UnitState:
     error: str | None = None
     fallback: bool = False
 
+    @property
+    def health(self) -> str:
+        if self.lost:
+            return "lost"
+        return "failed" if self.error else "fallback" if self.fallback else "ok"
+
     def follow_clock(self, time_s: float, now: float) -> None:
         """The quickest message so far gives the offset between the two clocks."""
         offset_s = now - time_s

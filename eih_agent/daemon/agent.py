@@ -1,7 +1,6 @@
 """The daemon: one process, and one poll loop around the controller."""
 
 import math
-import os
 import signal
 import time
 from collections.abc import Callable
@@ -14,10 +13,10 @@ import zmq
 
 from eih_agent.daemon.access import Holder, read_holders
 from eih_agent.daemon.desk import Desk
-from eih_agent.daemon.disk import Disk
 from eih_agent.daemon.ground_link import GroundLink, open_ground_socket
 from eih_agent.daemon.keeper import Keeper
-from eih_agent.daemon.store import Store
+from eih_agent.daemon.notify import Notifier
+from eih_agent.daemon.startup import keep_good_file, open_settings
 from eih_agent.daemon.unit_link import UnitLink
 from eih_agent.daemon.worker import Worker
 from eih_agent.errors import InputError
@@ -28,8 +27,15 @@ from firmware_bridge.keys import Gatekeeper, read_key_folder, read_secret_key
 from firmware_bridge.process import catching
 from firmware_bridge.throttle import ThrottledLog
 
-_TROUBLE = {"unit_lost", "unit_failed", "user_parked", "satellite_down", "planner_failed"}
-_DISK_PATIENCE_S = 0.5  # at the start and at the stop, the only times that the disk is waited for
+_TROUBLE = {
+    "record_failed",
+    "unit_lost",
+    "unit_failed",
+    "user_parked",
+    "satellite_down",
+    "planner_failed",
+}
+_DISK_PATIENCE_S = 0.4  # at the start and at the stop, the only times that the disk is waited for
 
 
 class _Reading(NamedTuple):
@@ -45,12 +51,14 @@ class Agent:
 
     def __init__(self, path: Path, endpoint: str | None = None, speed: float = 1.0) -> None:
         self._path = path
-        file = load_scenario(path)
+        file, self._disk, problem = open_settings(path)
         self._endpoint = endpoint or file.agent.endpoint or transport.default_endpoint()
         self._log = structlog.get_logger()
         self._throttled = ThrottledLog(self._log)
-        self._disk = Disk(_store(path, file))
         self._keeper = Keeper(file, self._disk, speed)
+        if problem:
+            self._keeper.refuse_file(problem)
+        self._notifier = Notifier()
         self._mission = self._keeper.mission
         self._controller = self._mission.controller
         self._unit_keys: dict[bytes, str] = {}
@@ -66,6 +74,10 @@ class Agent:
             stack.callback(context.destroy, 0)
             gatekeeper = Gatekeeper(context)
             socket = self._open_units(context, gatekeeper, stack)
+            self._keeper.start_recording()
+            self._controller = self._mission.controller
+            if self._keeper.recorder:
+                stack.callback(self._keeper.recorder.close)
             units = UnitLink(socket, self._controller, self._mission.now, self._throttled)
             handlers: dict[object, Callable[[], object]] = {
                 signals.fileno(): lambda: self._on_signals(signals.take()),
@@ -78,6 +90,7 @@ class Agent:
             self._keeper.tend()  # saves the new epoch before any schedule bears it
             self._disk.worker.finish(_DISK_PATIENCE_S)
             self._keeper.checkpoint()  # or an early crash would restart the deadline
+            self._keep_good_file()
 
             self._log.info(
                 "ready",
@@ -87,6 +100,7 @@ class Agent:
                 revision=self._keeper.journal.revision,
             )
             self._loop(units, handlers)
+            self._notifier.stopping()
             self._keeper.checkpoint()
             if not self._disk.worker.finish(_DISK_PATIENCE_S):
                 self._log.warning("save_failed", reason="the disk was too slow for a checkpoint")
@@ -103,8 +117,10 @@ class Agent:
             controller.step(mission.now())
             units.send_schedule()
             self._log_events()
+            if time.monotonic() >= self._notifier.due_at:
+                self._notifier.beat(controller)
             step_in_s = (controller.due_s - mission.now()) / mission.speed
-            wait_s = min(step_in_s, keeper.due_at - time.monotonic())
+            wait_s = min(step_in_s, min(keeper.due_at, self._notifier.due_at) - time.monotonic())
             for source, _ in poller.poll(max(0, math.ceil(wait_s * 1000))):
                 handlers[source]()
 
@@ -169,8 +185,15 @@ class Agent:
             self._keeper.refuse_file(reading.file)
             return
         if _fixed_at_start(reading.file) != _fixed_at_start(self._keeper.file):
-            self._log.warning("restart_needed", reason="[agent], or ground's endpoint or key")
+            self._log.warning(
+                "restart_needed", reason="[agent], [record], or ground's endpoint or key"
+            )
         self._keeper.take_file(reading.file)
+        self._keep_good_file()
+
+    def _keep_good_file(self) -> None:
+        if not self._keeper.file_problem:
+            keep_good_file(self._keeper.file, self._disk)
 
     def _log_events(self) -> None:
         events = self._controller.events
@@ -180,12 +203,4 @@ class Agent:
 
 
 def _fixed_at_start(file: Scenario) -> object:
-    return file.agent, file.ground and (file.ground.endpoint, file.ground.secret_key)
-
-
-def _store(path: Path, file: Scenario) -> Store | None:
-    if folder := file.agent.state_dir or os.environ.get("STATE_DIRECTORY", "").partition(":")[0]:
-        return Store(Path(folder))
-    if file.ground:
-        raise InputError(f"{path}: [ground] needs agent.state_dir, where its changes are saved")
-    return None
+    return file.agent, file.record, file.ground and (file.ground.endpoint, file.ground.secret_key)

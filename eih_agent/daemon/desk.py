@@ -58,6 +58,8 @@ class Desk:
         left_s = mission.deadline_left_s(now)
         status = hub_status(controller, now)
         status["counts"] |= self.counts
+        if recorder := self._keeper.recorder:
+            status["counts"] |= recorder.counts()
         return status | {
             "deadline_left_s": left_s,
             "alerts": self._keeper.alerts() + alerts(controller, now, left_s),

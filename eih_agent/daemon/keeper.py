@@ -23,6 +23,8 @@ from eih_agent.daemon.access import Holder
 from eih_agent.daemon.disk import CHECKPOINT, JOURNAL, Disk
 from eih_agent.daemon.journal import Journal, freeze, thaw
 from eih_agent.daemon.mission import Mission, machine_boot
+from eih_agent.daemon.recorder import BackgroundRecorder, open_recorder
+from eih_agent.daemon.recording import RecordingController
 from eih_agent.daemon.store import HalfWritten
 from eih_agent.errors import InputError
 from eih_agent.settings.model import Scenario
@@ -41,6 +43,7 @@ class Keeper:
         self.in_doubt: set[str] = set()  # commands that are not applied, but may be on the disk
         self.file_problem: str | None = None
         self.due_at = 0.0
+        self.recorder: BackgroundRecorder | None = None
         self._holders: dict[bytes, Holder] = {}
         self._key_problems: list[str] = []
         self._log = structlog.get_logger()
@@ -72,6 +75,15 @@ class Keeper:
             epoch = max(self._saved_epoch, controller.epoch if resumed else 0) + 1
             controller.begin_epoch(epoch, self.mission.now())
             self._log.info("resumed", revision=self.journal.revision, warm=bool(resumed))
+
+    def start_recording(self) -> None:
+        """Call before anything holds on to the controller."""
+        store, plain = self.disk.store, self.mission.controller
+        self.recorder = open_recorder(self.file.record, store.folder if store else None)
+        if self.recorder:
+            saved = plain.save() if plain.epoch > 1 else None  # any release can replay a fresh one
+            now = self.mission.now()
+            self.mission.controller = RecordingController(plain.scenario, now, saved, self.recorder)
 
     def tend(self) -> None:
         """Do what is due: roll back, save the journal, write a checkpoint."""
@@ -156,6 +168,8 @@ class Keeper:
             found.append(alert("disk", f"cannot save, so changes are refused: {trouble}"))
         if self.disk.store and self.disk.store.damage:
             found.append(alert("state_damaged", "; ".join(self.disk.store.damage)[:600]))
+        if self.recorder and (error := self.recorder.error):
+            found.append(alert("record", f"the flight record has a gap: {error}"))
         if self.file_problem:  # only the log quotes the file, which the ground may not read
             found.append(alert("file_refused", "the hub refused its edited file; its log says why"))
         if count := len(self._key_problems):

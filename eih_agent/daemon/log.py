@@ -13,7 +13,7 @@ from firmware_bridge.process import configure_logging
 
 _STDERR = 2
 _LINES_KEPT = 1000
-_LAST_WORDS_S = 0.2
+_LAST_WORDS_S = 0.1
 
 
 class _Spool:

@@ -23,7 +23,7 @@ from firmware_bridge.protocol.codec import as_map
 _BLOCK_BYTES = 256 << 10
 _WRITE_INTERVAL_S = 1.0
 _RETRY_S = 2.0
-_CLOSE_TIMEOUT_S = 0.3
+_CLOSE_TIMEOUT_S = 0.2
 _ENTRIES_PER_TURN = 32
 # The queue is measured in rows: one per user in an entry, and a few for the entry itself.
 _ROWS_PER_ENTRY = 3

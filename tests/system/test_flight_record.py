@@ -2,8 +2,6 @@
 
 import random
 import signal
-import subprocess
-import sys
 import tempfile
 from contextlib import ExitStack
 
@@ -17,27 +15,7 @@ from firmware_bridge.protocol.reports import ROLES
 from firmware_bridge.unit import Unit
 from tests.hubs import IDS, WORKED_EXAMPLE
 from tests.records import entries_of, of_kind
-from tests.support import wait_until
-
-LAUNCHER = """
-import atexit, sys
-from eih_agent.cli.main import main
-from eih_agent.daemon import agent
-from eih_agent.daemon.recorder import open_recorder
-from eih_agent.daemon.recording import RecordingController
-
-class RecordingKeeper(agent.Keeper):
-    def __init__(self, file, *args):
-        super().__init__(file, *args)
-        recorder = open_recorder(file.record, None)
-        atexit.register(recorder.close)
-        scenario = self.mission.controller.scenario
-        self.mission.controller = RecordingController(scenario, self.mission.now(), None, recorder)
-
-if not hasattr(agent.Keeper, "start_recording"):
-    agent.Keeper = RecordingKeeper
-sys.exit(main())
-"""
+from tests.support import running, wait_until
 
 
 def test_a_real_run_with_a_reload_and_rotation_replays_bit_for_bit(tmp_path):
@@ -48,8 +26,7 @@ def test_a_real_run_with_a_reload_and_rotation_replays_bit_for_bit(tmp_path):
     with ExitStack() as stack:
         endpoint = f"ipc://{stack.enter_context(tempfile.TemporaryDirectory(dir='/tmp'))}/units"
         arguments = ["run", "-c", settings, "--endpoint", endpoint, "--speed", "5"]
-        daemon = stack.enter_context(subprocess.Popen([sys.executable, "-c", LAUNCHER, *arguments]))
-        stack.callback(daemon.kill)
+        daemon = stack.enter_context(running(*arguments))
         radio, compute, backhaul = units = [
             stack.enter_context(Unit(role, [role], applied.append, endpoint=endpoint, speed=5))
             for role in ROLES
