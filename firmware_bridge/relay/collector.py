@@ -13,13 +13,13 @@ import math
 import os
 import time
 from collections import defaultdict
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import structlog
 import zmq
 
-from firmware_bridge.relay.database import Batches, Database, sync
+from firmware_bridge.relay.database import Batches, Database, StorageError, sync
 from firmware_bridge.relay.inbox import publish
 from firmware_bridge.relay.link import Listener, ServerKeys
 from firmware_bridge.relay.processors import unpack
@@ -28,8 +28,10 @@ from firmware_bridge.throttle import ThrottledLog
 
 _IDLE_STEP_S = 0.25
 _MOST_ARRIVALS = 256
+_RETRY_S = 10.0
 _SCHEMA = """
-CREATE TABLE file (key BLOB PRIMARY KEY, have INTEGER) WITHOUT ROWID;
+CREATE TABLE file (key BLOB PRIMARY KEY, user TEXT, name BLOB, size INTEGER, sha256 BLOB,
+    missing INTEGER) WITHOUT ROWID;
 CREATE TABLE chunk (key BLOB, position INTEGER, PRIMARY KEY (key, position)) WITHOUT ROWID;
 """
 
@@ -51,11 +53,17 @@ class Collector:
             self._poller.register(socket, zmq.POLLIN)
         self._log = ThrottledLog(structlog.get_logger())
         self._batches = Batches()
+        self._retry_s = 0.0
         self._arrivals: list[tuple[bytes, Chunk]] = []
         self._counts = dict.fromkeys(("files", "file_bytes", "received_bytes", "damaged_files"), 0)
         self._count_the_unfinished()
 
     def step(self) -> None:
+        if time.monotonic() >= self._retry_s:
+            rows = self._db.run("SELECT user, name, size, sha256 FROM file WHERE NOT missing")
+            with suppress(StorageError):
+                self._deliver([File(*row) for row in rows])
+            self._retry_s = time.monotonic() + _RETRY_S
         wait_s = self._batches.due_s - time.monotonic() if self._arrivals else _IDLE_STEP_S
         self._poller.poll(max(0, math.ceil(wait_s * 1000)))
         for peer, _, message in self._listener.calls():
@@ -68,7 +76,6 @@ class Collector:
         if len(self._arrivals) >= (1 if due else _MOST_ARRIVALS):
             with self._batches.writing():
                 self._answer()
-            self._count_the_unfinished()
 
     def progress(self) -> dict[str, object]:
         return dict(self._counts)
@@ -94,7 +101,7 @@ class Collector:
             self._listener.send(peer, Receipt(chunk.number, have[chunk.file], failure))
 
     def _take(self, files: dict[File, dict[int, Chunk]], errors: dict[File, str]) -> None:
-        """A file that cannot be written or moved goes into `errors`, and holds up no other."""
+        """A file that cannot be written goes into `errors`."""
         unfinished = [file for file in files if not self._db.is_finished(file.key)]
         with self._db.transaction():
             for file in unfinished:
@@ -103,14 +110,17 @@ class Collector:
                 except OSError as error:
                     errors[file] = str(error)
             sync(self._partial)
-        complete = [file for file in unfinished if self._have(file) == file.chunks]
+        self._deliver([file for file in unfinished if self._have(file) == file.chunks])
+
+    def _deliver(self, complete: list[File]) -> None:
+        """A file that cannot be moved is safe here, so it waits and holds up no other."""
         damaged = []
         with self._db.transaction():
             for file in complete:
                 try:
                     intact = self._move_if_intact(file)
                 except OSError as error:
-                    errors[file] = str(error)
+                    self._log.warning("cannot_move", user=file.user, reason=str(error))
                     continue
                 self._db.run("DELETE FROM chunk WHERE key = ?", [file.key])
                 self._db.run("DELETE FROM file WHERE key = ?", [file.key])
@@ -118,6 +128,7 @@ class Collector:
                     self._db.finish(file.key)
                 else:
                     damaged.append(file)
+        self._count_the_unfinished()
         for file in damaged:  # only now, or a crash would make it look delivered
             self._counts["damaged_files"] += 1
             kept = self._path(file).replace(self._path(file).with_suffix(".damaged"))
@@ -138,8 +149,9 @@ class Collector:
             target.flush()
             os.fsync(descriptor)
         self._db.run(
-            "INSERT INTO file VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET have = have + ?2",
-            (key, len(new)),
+            "INSERT INTO file VALUES (?1, ?2, ?3, ?4, ?5, ?6 - ?7) "
+            "ON CONFLICT (key) DO UPDATE SET missing = missing - ?7",
+            (key, *file, file.chunks, len(new)),
         )
         for chunk in new:
             self._db.run("INSERT INTO chunk VALUES (?, ?)", (key, chunk.index))
@@ -158,7 +170,8 @@ class Collector:
     def _have(self, file: File) -> int:
         if self._db.is_finished(file.key):
             return file.chunks
-        return self._db.value("SELECT have FROM file WHERE key = ?", file.key) or 0
+        missing: int | None = self._db.value("SELECT missing FROM file WHERE key = ?", file.key)
+        return 0 if missing is None else file.chunks - missing
 
     def _path(self, file: File) -> Path:
         return self._partial / file.key.hex()

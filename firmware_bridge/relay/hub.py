@@ -114,6 +114,7 @@ class Hub:
         self._serve(now)
         if now >= self._report_s:
             self._report_s = now + _REPORT_S
+            self._intake.forget_the_replaced(now)
             self._forwarding.release_the_stalled(now)
             self._report(now)
             self._store.tidy()

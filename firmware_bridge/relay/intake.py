@@ -47,6 +47,16 @@ class Intake:
             waiting[chunk.file.user] += len(chunk.data)
         return waiting
 
+    def forget_the_replaced(self, now: float) -> None:
+        """A silent sensor still has its data, unless its user has called again since."""
+        by_age = sorted(self._sensors.values(), key=lambda sensor: sensor.heard_s)
+        newest = {sensor.user: sensor for sensor in by_age}
+        self._sensors = {
+            peer: sensor
+            for peer, sensor in self._sensors.items()
+            if now < sensor.heard_s + _SILENT_S or sensor is newest[sensor.user]
+        }
+
     def listen(self, now: float) -> Iterator[str]:
         """Take what the sensors sent. Yields each user that announces itself."""
         if self._arrived_bytes >= MOST_BYTES:
@@ -101,10 +111,6 @@ class Intake:
     def _take_status(self, peer: bytes, status: Status, now: float) -> None:
         if peer not in self._sensors and len(self._sensors) >= MAX_USERS:
             del self._sensors[min(self._sensors, key=lambda key: self._sensors[key].heard_s)]
-        # A silent sensor still has its data, until its user calls again on a new connection.
-        for key, other in list(self._sensors.items()):
-            if other.user == status.user and now > other.heard_s + _SILENT_S:
-                del self._sensors[key]
         sensor = self._sensors.setdefault(peer, _Sensor(status.user, now))
         sensor.user, sensor.heard_s, sensor.waiting_bytes = status.user, now, status.waiting_bytes
         self._asking.add(peer)
@@ -132,14 +138,15 @@ class Intake:
 
     def _grant(self, sensor: _Sensor, others: list[_Sensor], room: int) -> Grant:
         if reason := self._unserved(sensor.user):
-            return Grant(0, reason=reason)
+            return Grant(sensor.waiting_bytes, 0, reason=reason)
         unpromised = room - sum(other.window_bytes for other in others)
         window = min(MOST_BYTES, max(room // (len(others) + 1), CHUNK_BYTES), unpromised)
         if window < min(CHUNK_BYTES, sensor.waiting_bytes):
-            return Grant(0, reason=_FULL)
+            return Grant(sensor.waiting_bytes, 0, reason=_FULL)
         users = Counter(each.user for each in (sensor, *others))
         rate_bps = self._rate_bps(sensor.user, users) / users[sensor.user]
-        return Grant(max(0, window), math.ceil(rate_bps) if rate_bps < MAX_COUNTER else None)
+        rate = math.ceil(rate_bps) if rate_bps < MAX_COUNTER else None
+        return Grant(sensor.waiting_bytes, max(0, window), rate)
 
     def _rate_bps(self, user: str, active: Counter[str]) -> float:
         """access_bps is only a belief, so a user that may borrow gets what its radio gives.

@@ -61,7 +61,7 @@ class Sender:
         self._queued_bytes = 0
         self._uploads: list[_Upload] = []
         self._tries: Counter[Path] = Counter()
-        self._grant = Grant(0)
+        self._grant = Grant(0, 0)
         self._credit_bits = 0.0
         self._told: int | None = None  # the waiting bytes that the hub knows of
         self._credited_s = self._status_s = self._wake_s = 0.0
@@ -109,10 +109,10 @@ class Sender:
             if isinstance(answer, Grant):
                 self._grant = answer
                 idle = not (self._queue or self._uploads or self._outbox.watching)
-                self.done = idle and self._told == 0
+                self.done = idle and self._told == answer.waiting_bytes == 0
             elif isinstance(answer, Receipt) and answer.error:
                 self._caller.abandon()
-                self._grant = Grant(0, reason=answer.error)
+                self._grant = Grant(0, 0, reason=answer.error)
                 self._start_again()
             elif isinstance(answer, Receipt) and upload and upload in self._uploads:
                 self._take_receipt(upload, answer.have)
@@ -164,7 +164,7 @@ class Sender:
     def _announce(self, now: float) -> None:
         busy = bool(self._queue or self._uploads)
         if now >= self._status_s or (not busy and self._told):
-            self._told = self._waiting_bytes() or int(busy)
+            self._told = self._waiting_bytes()
             self._caller.send(Status(self._user, self._told))
             self._status_s = now + (_STATUS_S if busy else _IDLE_STATUS_S)
         for upload in self._uploads:

@@ -61,9 +61,9 @@ class Window:
         self._always_queued &= trip_s > self._base_s + _QUEUED_S
         rate = (self._delivered - ticket.delivered_before) / trip_s
         wanted = rate * (_GAIN * self._base_s + _QUEUE_S) + CHUNK_BYTES
-        # A lone chunk says nothing of the rate, and a quick one must not open the floodgates.
-        wanted = max(wanted, self._limit) if ticket.alone else wanted
-        self._limit = max(_LEAST_BYTES, min(wanted, self._limit + ticket.size, MOST_BYTES))
+        # In one round trip it may double or lose a third, so one late receipt costs little.
+        wanted = min(max(wanted, self._limit - ticket.size / 3), self._limit + ticket.size)
+        self._limit = max(_LEAST_BYTES, min(wanted, MOST_BYTES))
 
     def throughput(self, now: float) -> Backhaul | None:
         """What the link did since the last answer, or None if it is too early to say.

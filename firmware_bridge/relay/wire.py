@@ -76,6 +76,7 @@ class Status:
 class Grant:
     """What a sensor may send. Each replaces the one before."""
 
+    waiting_bytes: int  # as the hub now believes
     window_bytes: int  # at most this much without a receipt
     rate_bps: int | None = None
     reason: str | None = None  # why the window is shut

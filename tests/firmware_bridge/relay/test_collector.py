@@ -74,6 +74,14 @@ def test_a_chunk_that_inflates_too_far_is_damage_and_a_good_copy_mends_it(site):
     assert contents(site.out) == {"a/file": noise(40_000)}
 
 
+def test_a_file_that_cannot_be_moved_is_acknowledged_and_moved_later(site):
+    with mock.patch.object(collector, "publish", side_effect=PermissionError):
+        assert deliver(site, *chunks_of(b"data")) == [Receipt(0, 1)]
+    assert not contents(site.out)
+    site.collector()
+    site.await_files({"a/file": b"data"})
+
+
 def publish(root, name, data=b"data", user="a"):
     (root / ".source").write_bytes(data)
     inbox.publish(root / ".source", root, chunks_of(data, name, user)[0].file)

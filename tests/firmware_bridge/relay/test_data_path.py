@@ -9,9 +9,12 @@ import pytest
 import zmq
 
 from firmware_bridge.relay import forwarding, hub, link, window
+from firmware_bridge.relay.outbox import Outbox
 from firmware_bridge.relay.processors import Command
+from firmware_bridge.relay.sender import Sender
 from firmware_bridge.relay.wire import CHUNK_BYTES, Denial, Receipt, decode, encode
 from tests.firmware_bridge.relay.ends import chunks_of, contents, noise, text, write
+from tests.hubs import Bench, worked
 from tests.support import wait_until
 
 HALVE = Command(["dd", "if={input}", "of={output}", "bs=50000", "count=1"], 30, ".half")
@@ -73,6 +76,12 @@ def test_eta_splits_one_file_and_the_totals_add_up(site):
     assert agent.bytes("cycles") > 0
     # Noise only grows, so it went as it was, and that teaches ζ = 1.
     assert agent.bytes("output_bits", "b") == agent.bytes("computed_bits", "b") == 70_001
+    users = [{"id": user, "cycles_per_bit": 1e6, "output_ratio": 0.5} for user in "ab"]
+    bench = Bench(worked(extra=users))
+    bench.send(agent.reports[-1])
+    beliefs = bench.controller.beliefs
+    assert beliefs.output_ratio.value[-2] < 0.2 and beliefs.output_ratio.value[-1] == 1
+    assert 0 < beliefs.cycles_per_bit.value[-2] < 1000
 
 
 def test_a_sample_is_computed_at_once_on_the_smallest_floor(site):
@@ -218,6 +227,15 @@ def test_a_file_that_changes_on_the_way_arrives_as_its_new_self(site):
     assert not contents(site.folder / "a")
 
 
+def test_a_file_that_vanishes_is_named_and_holds_up_no_other(site):
+    site.agent(), site.hub(), site.collector()
+    outbox = Outbox([write(site.folder / "a", {"f": b"1"}), site.folder / "gone"])
+    sender = site.start(lambda stack: Sender(stack, outbox, "a", site.at("hub")))
+    wait_until(lambda: sender.done)
+    assert sender.failed == {site.folder / "gone": "No such file or directory"}
+    site.await_files({"a/f": b"1"})
+
+
 def test_a_watched_folder_sends_what_appears(site):
     site.agent(), site.hub(), site.collector()
     site.sender("a", {"first": b"1"}, settle_s=0)
@@ -260,7 +278,7 @@ def test_a_600_ms_link_is_kept_full_and_reported_as_saturated(site):
     satellite = site.link(rate_bps=1e6, delay_s=0.3)
     site.hub(collector=satellite.endpoint), site.sender("a", {"f": noise(8_000_000)})
     wait_until(lambda: any(report.saturated and report.rate_bps for report in agent.backhaul), 40)
-    # A window that waited for each receipt would never build a queue, and an open one a minute of it.
+    # Waiting for each receipt would build no queue, and sending freely a minute of it.
     queued_s = [sent_s - came_s for came_s, sent_s, _ in satellite.forwarded]
     assert 0.25 < max(queued_s) < 3
     full = [report.rate_bps for report in agent.backhaul if report.saturated and report.rate_bps]

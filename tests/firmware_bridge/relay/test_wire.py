@@ -26,7 +26,7 @@ FILE = File("cam-1", b"day 1/caf\xe9.txt", 5, bytes(range(32)))
 CHUNK = Chunk(8, FILE, 0, "none", b"hello")
 MESSAGES = {
     "status": Status("cam-1", 1_000_000),
-    "grant": Grant(65536, 250_000),
+    "grant": Grant(1_000_000, 65536, 250_000),
     "offer": Offer(7, FILE),
     "chunk": CHUNK,
     "receipt": Receipt(8, 0, "the hub's storage is full"),
