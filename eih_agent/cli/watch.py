@@ -9,17 +9,18 @@ import tty
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-
-from rich.console import Console
-from rich.live import Live
+from typing import TYPE_CHECKING
 
 from eih_agent.cli.arguments import checked
 from eih_agent.cli.output import print_json
 from eih_agent.ground.client import Client
 from eih_agent.ground.feed import DEFAULT_RATE_BPS, Feed
-from eih_agent.ground.screen import draw, room_for_users
 from eih_agent.settings.fields import Quantity
 from firmware_bridge.process import catching
+
+# rich is imported only where it draws, so that --help and --json need no extra.
+if TYPE_CHECKING:
+    from rich.console import Console
 
 _REDRAW_S = 0.25
 _PAGE_KEYS = {b"n": 1, b" ": 1, b"\x1b[6~": 1, b"p": -1, b"b": -1, b"\x1b[5~": -1}
@@ -44,6 +45,10 @@ def run(args: argparse.Namespace) -> None:
         with client:
             print_json(client.status())
         return
+    from rich.console import Console
+
+    from eih_agent.ground.screen import room_for_users
+
     console = Console(highlight=False)
     feed = Feed(client, args.rate, room_for_users(console.height))
     live = console.is_terminal and not console.is_dumb_terminal
@@ -53,7 +58,11 @@ def run(args: argparse.Namespace) -> None:
         feed.stop()
 
 
-def _show(console: Console, feed: Feed) -> None:
+def _show(console: "Console", feed: Feed) -> None:
+    from rich.live import Live
+
+    from eih_agent.ground.screen import draw
+
     screen = Live(console=console, screen=True, auto_refresh=False)
     with catching() as signals, _keyboard() as keyboard, screen:
         while not signals.take():
@@ -72,8 +81,10 @@ def _show(console: Console, feed: Feed) -> None:
                     feed.hurry()
 
 
-def _print_changes(console: Console, feed: Feed) -> None:
+def _print_changes(console: "Console", feed: Feed) -> None:
     """For a pipe or a file: a page for each new status, and one when it turns old."""
+    from eih_agent.ground.screen import draw
+
     shown: object = (None, None)
     with catching() as signals:
         while not select.select([signals], [], [], _REDRAW_S)[0]:
