@@ -13,6 +13,7 @@ from eih_agent.settings.text import decode
 
 MAX_FILE_BYTES = 4 * 2**20
 MAX_NESTING = 16
+MAX_TABLES = 100_000  # and arrays; the most users and events that a file may hold need fewer
 
 # Closing quotes are optional, so that an unclosed string costs one pass and not one per quote.
 _STRING_OR_COMMENT = re.compile(
@@ -23,6 +24,8 @@ _STRING_OR_COMMENT = re.compile(
     r"|#.*"
 )
 _LONG_DOTTED_KEY = re.compile(rf"(?:\.[\w \t-]*+){{{MAX_NESTING}}}")
+# A header, or the rest of a key from its first dot. Each dot in these makes a table.
+_KEYS = re.compile(r"^[ \t]*+\[[\w \t.[-]*+|\.[\w \t.-]*+=", re.MULTILINE)
 
 # What a line that TOML refuses most likely meant. The first match wins.
 _HINTS = (
@@ -72,7 +75,7 @@ def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
-    _check_nesting(text)
+    _check_shape(text)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -81,8 +84,11 @@ def _parse_toml(text: str) -> dict[str, Any]:
         raise InputError("a number has thousands of digits") from None
 
 
-def _check_nesting(text: str) -> None:
-    """Refuse before parsing: tomllib recurses on brackets and is quadratic in a key's dots."""
+def _check_shape(text: str) -> None:
+    """Refuse before parsing.
+
+    tomllib recurses on brackets, is quadratic in a key's dots, and takes 1 kB for each table.
+    """
     bare = _STRING_OR_COMMENT.sub("", text)
     depth = 0
     for bracket in re.findall(r"[][{}]", bare):
@@ -91,6 +97,9 @@ def _check_nesting(text: str) -> None:
             break
     if depth > MAX_NESTING or _LONG_DOTTED_KEY.search(bare):
         raise InputError(f"nested deeper than the limit of {MAX_NESTING} levels")
+    dots = sum(key[0].count(".") for key in _KEYS.finditer(bare))
+    if dots + bare.count("{") + bare.count("[") - bare.count("[[") > MAX_TABLES:
+        raise InputError(f"holds more than the limit of {MAX_TABLES:,} tables and arrays")
 
 
 def _explain(message: str, text: str) -> str:

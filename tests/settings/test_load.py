@@ -119,6 +119,15 @@ def test_the_limit_on_nesting(saved, nested):
             read_document(saved(nested(depth)))
 
 
+@pytest.mark.parametrize("line", ["[t{}.a.b]", "[[t.u{}.v]]", "t{}.1.2 = [0.5]", "t{}={{a.b=[]}}"])
+def test_the_limit_on_tables_counts_those_that_dots_make(saved, monkeypatch, line):
+    monkeypatch.setattr("eih_agent.settings.load.MAX_TABLES", 30)
+    lines = [line.format(number) for number in range(11)]
+    assert read_document(saved("\n".join(lines[:10])))
+    with pytest.raises(InputError, match="limit of 30 tables"):
+        read_document(saved("\n".join(lines)))
+
+
 def test_brackets_and_dots_in_text_and_comments_are_not_nesting(saved):
     noise = "[." * 40
     text = f"a = '{noise}' # {noise}\nb = \"\\\"{noise}\"\nc = '''\n{noise}'''"
