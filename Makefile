@@ -1,22 +1,57 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+SLOW := $(BIN)/pytest -q -m slow
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint test-install test-drivers test-long test-cgroup2 test-systemd test-arm \
+	fuzz soak rig bench clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/eih demo
 
+# Many tests wait on other processes, so more workers than cores pay.
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 3
+	$(BIN)/pytest -q -n 4 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# docs/testing.md says what each of the longer runs shows, and what it needs.
+test-install: $(VENV)/.dev
+	$(SLOW) tests/platforms
+
+test-drivers: $(VENV)/.dev
+	$(SLOW) -s tests/firmware_bridge/drivers --ignore tests/firmware_bridge/drivers/test_guest.py
+
+test-long: $(VENV)/.dev
+	$(SLOW) tests/planning tests/system --ignore-glob '*systemd*'
+
+test-cgroup2: $(VENV)/.dev build/guest
+	EIH_GUEST_KERNEL=$$(ls build/guest/boot/vmlinuz-*) \
+		$(SLOW) -s tests/firmware_bridge/drivers/test_guest.py
+
+soak: $(VENV)/.dev
+	$(BIN)/python -m tests.bench.soak
+
+rig: $(VENV)/.dev
+	@$(BIN)/python -m tests.bench.rig
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m tests.bench.planner
+	$(BIN)/python -m tests.bench.daemon
+	$(BIN)/python -m tests.bench.ground --users 16 10000
+	$(BIN)/python -m tests.bench.missions
+
 clean:
 	rm -rf $(VENV) build *.egg-info .*_cache .hypothesis
+
+build/guest:
+	mkdir -p build
+	cd build && apt-get download \
+		$$(apt-cache depends linux-image-cloud-amd64 | awk '/Depends/ {print $$2}')
+	dpkg -x build/linux-image-*.deb $@
 
 $(VENV)/.runtime: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -25,4 +60,8 @@ $(VENV)/.runtime: pyproject.toml
 
 $(VENV)/.dev: $(VENV)/.runtime
 	$(BIN)/pip install -q -e '.[dev,ground,mavlink,serial]'
+	touch $@
+
+$(VENV)/.bench: $(VENV)/.dev
+	$(BIN)/pip install -q -e '.[bench]'
 	touch $@

@@ -47,7 +47,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # an id need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        status = _dispatch(list(sys.argv[1:] if argv is None else argv))
+        args = parse(list(sys.argv[1:] if argv is None else argv))
+        status = int(args.run(args) or 0)
         sys.stdout.flush()
         return status
     except InputError as error:
@@ -72,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("interrupted", 130)
 
 
-def _dispatch(argv: list[str]) -> int:
+def parse(argv: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="eih", description="Onboard controller of a UAV edge information hub."
     )
@@ -84,8 +85,7 @@ def _dispatch(argv: list[str]) -> int:
             command.add_argument("--json", action="store_true", help="print one JSON object")
             command.set_defaults(run=module.run)
             module.configure(command)
-    args = parser.parse_args(argv)
-    return int(args.run(args) or 0)
+    return parser.parse_args(argv)
 
 
 def _fail(message: str, status: int) -> int:
