@@ -15,6 +15,7 @@ from eih_agent.daemon.access import Holder, read_holders
 from eih_agent.daemon.desk import Desk
 from eih_agent.daemon.ground_link import GroundLink, open_ground_socket
 from eih_agent.daemon.keeper import Keeper
+from eih_agent.daemon.log import EventLog
 from eih_agent.daemon.notify import Notifier
 from eih_agent.daemon.startup import keep_good_file, open_settings
 from eih_agent.daemon.unit_link import UnitLink
@@ -27,14 +28,6 @@ from firmware_bridge.keys import Gatekeeper, read_key_folder, read_secret_key
 from firmware_bridge.process import catching
 from firmware_bridge.throttle import ThrottledLog
 
-_TROUBLE = {
-    "record_failed",
-    "unit_lost",
-    "unit_failed",
-    "user_parked",
-    "satellite_down",
-    "planner_failed",
-}
 _DISK_PATIENCE_S = 0.4  # at the start and at the stop, the only times that the disk is waited for
 
 
@@ -55,6 +48,7 @@ class Agent:
         self._endpoint = endpoint or file.agent.endpoint or transport.default_endpoint()
         self._log = structlog.get_logger()
         self._throttled = ThrottledLog(self._log)
+        self._event_log = EventLog()
         self._keeper = Keeper(file, self._disk, speed)
         if problem:
             self._keeper.refuse_file(problem)
@@ -199,7 +193,7 @@ class Agent:
         events = self._controller.events
         while events:
             _, name, details = events.popleft()
-            (self._log.warning if name in _TROUBLE else self._log.info)(name, **details)
+            self._event_log.add(name, details)
 
 
 def _fixed_at_start(file: Scenario) -> object:

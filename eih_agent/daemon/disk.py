@@ -23,6 +23,7 @@ class Disk:
         self.worker = Worker()
         self._writing: set[str] = set()
         self._failures: dict[str, str] = {}
+        self._owed: dict[str, dict[str, Any]] = {}
         self._log = ThrottledLog(structlog.get_logger())
 
     def writing(self, name: str) -> bool:
@@ -49,6 +50,17 @@ class Disk:
         job = partial(self.store.write, name, msgpack.packb(content), twice=name == JOURNAL)
         self.worker.submit(job, partial(self._written, name, done))
 
+    def keep(self, name: str, content: dict[str, Any]) -> None:
+        """Write now or, failing that, after the next write that succeeds."""
+
+        def done(error: Exception | None) -> None:
+            if error:
+                self._owed[name] = content
+            else:
+                self._owed.pop(name, None)
+
+        self.write(name, content, done)
+
     def _written(
         self, name: str, done: Callable[[Exception | None], object], error: Exception | None
     ) -> None:
@@ -58,3 +70,5 @@ class Disk:
             self._failures[name] = getattr(error, "strerror", None) or str(error)
             self._log.warning("save_failed", file=name, reason=str(error))
         done(error)
+        for owed in () if error else self._owed.keys() - self._writing:
+            self.keep(owed, self._owed[owed])

@@ -13,6 +13,7 @@ from functools import partial
 import zmq
 
 from eih_agent.daemon.access import Holder
+from eih_agent.daemon.log import located
 from eih_agent.errors import InputError, Refusal
 from eih_agent.ground import wire
 from eih_agent.ground.wire import Message
@@ -89,6 +90,8 @@ class GroundLink:
         except (InputError, ProtocolError, Refusal) as error:
             reply(refusal(error))
         except Exception as error:  # a fault of ours must not take the schedules down with it
+            self._counts["failed_ground_requests"] += 1
+            self._log.warning("ground_request_failed", error=located(error))
             reply(refusal(Refusal(f"the hub failed on this request: {error!r}")))
 
     def _send(self, address: bytes, number: int | None, base: int | None, answer: Message) -> None:

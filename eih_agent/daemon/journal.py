@@ -6,6 +6,7 @@ that it never applied from one that it may have forgotten, and a retry never app
 
 import time
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, NamedTuple, Self
@@ -50,8 +51,22 @@ class Journal:
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> Self:
-        trial = saved["trial"] and Trial(*saved["trial"])
-        return cls(saved["file"], saved["entries"], saved["documents"], saved["revoked"], trial)
+        """Raises any error at all if `saved` is not as `save` made it."""
+        trial = None if saved["trial"] is None else Trial(*saved["trial"])
+        journal = cls(saved["file"], saved["entries"], saved["documents"], saved["revoked"], trial)
+        typed: list[tuple[type, Iterable[object]]] = [
+            (list, [journal.entries]),
+            (int, [*journal.documents, *(entry["revision"] for entry in journal.entries)]),
+            (bytes, journal.documents.values()),
+            (str, [*journal.revoked.keys(), *journal.revoked.values()]),
+            (float, [trial.ends_at] if trial else []),
+        ]
+        if any(type(value) is not kind for kind, values in typed for value in values) or any(
+            set(map(type, entry)) != {str} or not entry.keys() >= {"action", "changes", "by", "id"}
+            for entry in journal.entries
+        ):
+            raise ValueError("it is not as eih writes it")
+        return journal
 
     def save(self) -> dict[str, Any]:
         return dict(vars(self))

@@ -10,9 +10,11 @@ from typing import Any
 import msgpack
 
 from eih_agent.control.controller import Controller
+from eih_agent.control.status import hub_status
 from eih_agent.daemon.edits import document_of
 from eih_agent.errors import Refusal
 from eih_agent.settings.model import Scenario
+from firmware_bridge.protocol import decode_from_agent, encode
 
 
 @cache
@@ -39,7 +41,11 @@ class Mission:
                 self.controller.configure(scenario, now)
             if saved["deadline_s"] == scenario.control.deadline_s:
                 self._deadline_from_s = saved["deadline_from_s"] - _downtime_s(saved) * speed
-            _planned(self._twin(now), now)
+            # Better to start cold now than to fail on it in flight, at every restart.
+            _planned(twin := self._twin(now), now)
+            hub_status(twin, now)
+            if twin.schedule:
+                decode_from_agent(encode(twin.schedule))
         self._zero_at = time.monotonic() - now / speed
 
     def now(self) -> float:

@@ -40,7 +40,7 @@ def open_settings(path: Path) -> Start:
 
 def keep_good_file(file: Scenario, disk: Disk) -> None:
     if disk.store and disk.store.folder == _service_folder():
-        disk.write(_GOOD_FILE, to_document(file), lambda error: None)
+        disk.keep(_GOOD_FILE, to_document(file))
 
 
 def _service_folder() -> Path | None:

@@ -7,6 +7,7 @@ from contextlib import suppress
 import zmq
 
 from eih_agent.control.controller import Controller
+from eih_agent.daemon.log import located
 from firmware_bridge.protocol import ProtocolError, Rejection, Schedule, decode_from_unit, encode
 from firmware_bridge.protocol.limits import MAX_TEXT_CHARS, MAX_UNITS
 from firmware_bridge.throttle import ThrottledLog
@@ -38,17 +39,12 @@ class UnitLink:
             except zmq.Again:
                 return
             try:
-                if len(frames) != 1:
-                    raise ProtocolError("a message must be one frame")
-                message = decode_from_unit(frames[0])
-                self._controller.receive(message, self._clock())
+                self._take(address, frames)
             except ProtocolError as error:
                 self._reject(address, str(error))
-            else:
-                self._addresses[message.unit] = address
-                if len(self._addresses) > MAX_UNITS:
-                    known = self._controller.units.by_name
-                    self._addresses = {n: a for n, a in self._addresses.items() if n in known}
+            except Exception as error:  # a fault of ours must cost only this message
+                self._controller.counts["failed_unit_messages"] += 1
+                self._log.warning("unit_message_failed", error=located(error))
             if time.monotonic() > stop:
                 return
 
@@ -60,6 +56,17 @@ class UnitLink:
             if self._encoded is None or self._encoded[0] is not schedule:
                 self._encoded = schedule, encode(schedule)
             self._send(self._addresses[name], self._encoded[1])
+
+    def _take(self, address: bytes, frames: list[bytes]) -> None:
+        if len(frames) != 1:
+            raise ProtocolError("a message must be one frame")
+        message = decode_from_unit(frames[0])
+        if len(self._addresses) > MAX_UNITS:
+            known = self._controller.units.by_name
+            self._addresses = {n: a for n, a in self._addresses.items() if n in known}
+        # First, since even a message that fails half way may have earned its unit a schedule.
+        self._addresses[message.unit] = address
+        self._controller.receive(message, self._clock())
 
     def _reject(self, address: bytes, reason: str) -> None:
         self._controller.counts["bad_messages"] += 1
