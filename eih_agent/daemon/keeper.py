@@ -27,10 +27,13 @@ from eih_agent.daemon.recorder import BackgroundRecorder, open_recorder
 from eih_agent.daemon.recording import RecordingController
 from eih_agent.daemon.store import HalfWritten
 from eih_agent.errors import InputError
+from eih_agent.settings.fields import Integer, Place
 from eih_agent.settings.model import Scenario
+from firmware_bridge.protocol.limits import MAX_COUNTER
 
 CHECKPOINT_INTERVAL_S = 60.0
 _RETRY_S = 5.0
+_EPOCH = Integer(0, MAX_COUNTER - 1)  # the next must fit in a schedule
 
 
 class Keeper:
@@ -178,8 +181,10 @@ class Keeper:
 
     def _restored(self, saved: dict[str, Any]) -> tuple[Journal, int]:
         journal = Journal.restore(saved)
-        edits.with_document(self.file, journal.document)
-        return journal, int(saved["epoch"])
+        needed = {journal.documents[journal.revision], journal.file}
+        for frozen in needed | ({journal.trial.fallback} if journal.trial else set()):
+            edits.with_document(self.file, thaw(frozen))
+        return journal, _EPOCH.read(saved["epoch"], Place(""))
 
     def _adopt(self, journal: Journal, saved: bool, scenario: Scenario | None = None) -> None:
         former, self.journal = self.journal, journal

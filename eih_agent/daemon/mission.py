@@ -42,7 +42,9 @@ class Mission:
             if saved["deadline_s"] == scenario.control.deadline_s:
                 self._deadline_from_s = saved["deadline_from_s"] - _downtime_s(saved) * speed
             # Better to start cold now than to fail on it in flight, at every restart.
-            _planned(twin := self._twin(now), now)
+            twin = self._twin(now)
+            twin.begin_epoch(twin.epoch + 1, now)
+            _planned(twin, now)
             hub_status(twin, now)
             if twin.schedule:
                 decode_from_agent(encode(twin.schedule))

@@ -42,6 +42,7 @@ from firmware_bridge.protocol import (
     encode,
     fallback,
 )
+from firmware_bridge.protocol.limits import valid_id
 from firmware_bridge.relay import wire as relay_wire
 from firmware_bridge.sources.chirpstack import read_chirpstack
 from firmware_bridge.sources.devices import DeviceMap
@@ -158,7 +159,8 @@ def source(reader, data, folder, **options):
     readings, _ = read(reader, data, 1 << 16 if len(data) % 2 else 4096, **options)
     for time_s, report in readings:
         assert time_s is None or math.isfinite(time_s)
-        decode_from_unit(encode(UnitMessage("source", 1, 0.0, report)))
+        if all(map(valid_id, getattr(report, "users", ()))):  # others are skipped on delivery
+            decode_from_unit(encode(UnitMessage("source", 1, 0.0, report)))
     return len(readings)
 
 
