@@ -32,6 +32,7 @@ EOF
 
 say() { printf '%s\n' "$*"; }
 fail() { say "install.sh: $1" >&2; exit "${2:-1}"; }
+ignore_signals() { trap '' INT TERM HUP PIPE; }
 
 parse() {
     wheels='' extras='' target='' arch='' python=''
@@ -196,7 +197,7 @@ try_release() {
     done
     systemctl daemon-reload
     say "Trying it for $TRIAL_S s"
-    timeout 90 systemctl restart --quiet eih-agent.service || trial_failed eih-agent.service
+    timeout --foreground 90 systemctl restart --quiet eih-agent.service || trial_failed eih-agent.service
     mapfile -t others < <(grep -vx eih-agent.service $TRIAL)
     ((${#others[@]} == 0)) || systemctl restart --quiet "${others[@]}" || true
     started=$(processes)
@@ -223,7 +224,7 @@ undo_trial() {
     mapfile -t units <$TRIAL
     systemctl stop --quiet eih-agent.service || true
     drop_trial_units
-    ((${#units[@]} == 0)) || timeout 90 systemctl restart --quiet "${units[@]}" || true
+    ((${#units[@]} == 0)) || timeout --foreground 90 systemctl restart --quiet "${units[@]}" || true
     rm $TRIAL
 }
 
@@ -233,7 +234,7 @@ keep_release() {
     for unit in "$HERE"/eih-*.service; do install -m 644 "$unit" "$UNITS/${unit##*/}.new"; done
     ln -sfn "$release" $CURRENT.new
     sync -f "$release" $UNITS
-    trap '' INT TERM HUP PIPE # past the point of return
+    ignore_signals # past the point of return
     for unit in "$UNITS"/eih-*.service.new; do mv "$unit" "${unit%.new}"; done
     drop_trial_units
     [[ -e $CURRENT ]] || systemctl enable --quiet eih-agent.service
@@ -253,7 +254,7 @@ drop_unused_releases() {
 }
 
 after_failure() {
-    trap '' INT TERM HUP PIPE # a second Ctrl-C, or a lost terminal, must not stop this
+    ignore_signals # a second Ctrl-C, or a lost terminal, must not stop this
     set +e
     undo_trial &>/dev/null
     drop_unused_releases
@@ -282,7 +283,7 @@ install_or_upgrade() {
     exec 9>$LOCK
     flock --wait 10 9 || fail "another install.sh is running"
     trap after_failure EXIT
-    trap 'fail interrupted 130' INT TERM HUP PIPE
+    trap 'ignore_signals; fail interrupted 130' INT TERM HUP PIPE
     undo_trial
     mkdir -p $RELEASES
     drop_unused_releases

@@ -130,6 +130,13 @@ def test_an_upgrade_that_is_cut_short_leaves_the_old_release_running(board, blow
     wait_until(lambda: flies_on(board, old), 60)
 
 
+def test_an_upgrade_that_loses_its_terminal_cleans_up(board):
+    old = release(board)
+    board.run("/root/wheels/install.sh 2>&1 | head -n 1")
+    assert board.run("ls -d /opt/eih/releases/*") == old
+    assert flies_on(board, old)
+
+
 def test_the_online_install_gets_what_the_board_lacks():
     with clean_board() as board:
         for name in "pyproject.toml", "README.md", "systemd", "eih_agent", "firmware_bridge":
