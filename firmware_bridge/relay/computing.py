@@ -19,6 +19,8 @@ from firmware_bridge.relay.shares import Shares
 from firmware_bridge.relay.store import OUTPUT, RAW, Held, Stored
 from firmware_bridge.throttle import ThrottledLog
 
+_MOST_WAITING = 16
+
 
 class _Job(NamedTuple):
     data: Stored | Held
@@ -39,7 +41,7 @@ class Computing:
         self._backlog, self._store = backlog, backlog.store
         self._processor_of = processor_of
         self._core_cps = core_cps
-        self._workers = workers
+        self._workers = self._waiting = workers
         self._scratch = scratch
         self._orders = Orders()
         self._shares = Shares()
@@ -60,16 +62,19 @@ class Computing:
         self._orders = orders
         self._shares.set(orders.hub_compute_cps, orders.compute_cps, orders.max_compute_cps)
 
-    def collect(self, now: float) -> None:
+    def collect(self, now: float, stall_s: float) -> None:
         """Turn finished jobs into changes."""
-        self._shares.advance(now, busy=not self._has_room())
+        self._shares.advance(now, not self._has_room(), stall_s)
         with suppress(BlockingIOError):
             os.read(self.finished_fd, 4096)
         for job in [job for job in self._jobs if job.result.done()]:
             self._jobs.remove(job)
             result = job.result.result()
-            self._shares.charge(job.data.file.user, result.cpu_s * self._core_cps, job.lent)
+            cycles = result.cpu_s * self._core_cps
+            self._shares.charge(job.data.file.user, cycles, job.lent)
             if isinstance(job.data, Stored):
+                chunks_in_a_stall = stall_s * self._orders.hub_compute_cps / max(cycles, 1.0)
+                self._waiting = self._workers + int(min(chunks_in_a_stall, _MOST_WAITING))
                 self._packed(job.data, result)
             else:
                 self._converted(job.data, result)
@@ -87,8 +92,9 @@ class Computing:
                 self._backlog.split(user, self._orders.eta[user], size, computed=True)
 
     def _has_room(self) -> bool:
-        """A chunk may wait behind each worker, to keep it busy while the loop is at the disk."""
-        return sum(1 + isinstance(job.data, Held) for job in self._jobs) < 2 * self._workers
+        """Some chunks may wait, to keep the workers busy while the loop is at the disk."""
+        files = sum(isinstance(job.data, Held) for job in self._jobs)
+        return files < self._workers and len(self._jobs) < self._workers + self._waiting
 
     def _is_due(self, user: str) -> bool:
         return self._backlog.wants_computing(user, self._orders.eta[user]) and self._has_work(user)

@@ -12,6 +12,7 @@ FORMAT = 1
 FINISHED_KEPT = 100_000
 _JOURNAL_BYTES = 512 << 10
 _BATCH_S = 0.05
+_LONGEST_STALL_S = 2.0
 
 # A write-ahead log cannot delete on a full disk. A journal that keeps its space can.
 _PRAGMAS = """
@@ -115,9 +116,12 @@ class Batches:
 
     def __init__(self) -> None:
         self.due_s = 0.0
+        self.stall_s = 0.0  # the longest of the recent writes
 
     @contextmanager
     def writing(self) -> Iterator[None]:
         began_s = time.monotonic()
         yield
-        self.due_s = began_s + max(_BATCH_S, 2 * (time.monotonic() - began_s))
+        took_s = time.monotonic() - began_s
+        self.due_s = began_s + max(_BATCH_S, 2 * took_s)
+        self.stall_s = min(max(took_s, 0.95 * self.stall_s), _LONGEST_STALL_S)

@@ -43,9 +43,10 @@ class Forwarding:
         self._output_order = list(dict.fromkeys([*orders.lend_backhaul, *orders.eta]))
         self._shares.set(orders.hub_backhaul_bps, orders.backhaul_bps, {})
 
-    def collect(self, now: float) -> None:
+    def collect(self, now: float, stall_s: float) -> None:
         """Turn receipts into changes, and put back what will get none."""
-        self._shares.advance(now, busy=not self._has_room(now))
+        self._caller.window.stall_s = stall_s
+        self._shares.advance(now, not self._has_room(now), stall_s)
         for chunk, answer in self._caller.answers():
             if isinstance(answer, Denial):
                 self._log.warning("denied_by_collector", reason=answer.reason)

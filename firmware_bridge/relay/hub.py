@@ -102,8 +102,8 @@ class Hub:
         announced = set(self._intake.listen(now))
         if self._unit.schedule is None:
             self._go_without_the_agent(announced, now)
-        self._computing.collect(now)
-        self._forwarding.collect(now)
+        self._computing.collect(now, self._batches.stall_s)
+        self._forwarding.collect(now, self._batches.stall_s)
         if self._has_writes() and now >= self._batches.due_s:
             self._serve(now)  # so that nothing idles while the disk is busy
             with self._batches.writing():

@@ -13,7 +13,7 @@ _USER_BURST_S = 0.5
 class Shares:
     def __init__(self) -> None:
         self._now: float | None = None
-        self._capacity = 0.0
+        self._capacity = self._stall_s = 0.0
         self._floors: Mapping[str, float] = {}
         self._caps: Mapping[str, float] = {}
         self._credit = 0.0
@@ -24,21 +24,25 @@ class Shares:
         """Rates per second. Debts carry over, so that a new schedule is not a free turn."""
         self._capacity, self._caps = capacity, caps
         self._floors = {user: floor for user, floor in floors.items() if floor > 0}
-        self._credit = min(self._credit, capacity * _HUB_BURST_S)
+        self._credit = min(self._credit, self._most_credit())
         self._floor_credit = {user: self._floor_credit.get(user, 0.0) for user in floors}
         self._cap_credit = {user: self._cap_credit.get(user, 0.0) for user in caps}
 
-    def advance(self, now: float, busy: bool) -> None:
-        """Let time pass. `busy` says that the resource could not have taken more work."""
+    def advance(self, now: float, busy: bool, stall_s: float = 0.0) -> None:
+        """Let time pass. `busy` says that the resource could not have taken more work.
+
+        `stall_s` is how long the loop may be away at the disk, which must not cost any credit.
+        """
+        self._stall_s = stall_s
         elapsed_s, self._now = 0.0 if self._now is None else now - self._now, now
         if not self._capacity:
             return
         before = self._credit
-        self._credit = min(before + self._capacity * elapsed_s, self._capacity * _HUB_BURST_S)
+        self._credit = min(before + self._capacity * elapsed_s, self._most_credit())
         # A resource that is slower than the schedule thought slows every floor alike.
         served_s = (self._credit - before) / self._capacity if busy else elapsed_s
-        _earn(self._floor_credit, self._floors, served_s)
-        _earn(self._cap_credit, self._caps, elapsed_s)
+        self._earn(self._floor_credit, self._floors, served_s)
+        self._earn(self._cap_credit, self._caps, elapsed_s)
 
     def by_floor(self, wants: Callable[[str], bool]) -> str | None:
         """Of those that want work and have floor left, the one that is furthest behind."""
@@ -62,7 +66,9 @@ class Shares:
         if user in self._floor_credit and not lent:
             self._floor_credit[user] -= amount
 
+    def _most_credit(self) -> float:
+        return self._capacity * (_HUB_BURST_S + self._stall_s)
 
-def _earn(credit: dict[str, float], rates: Mapping[str, float], elapsed_s: float) -> None:
-    for user, rate in rates.items():
-        credit[user] = min(credit[user] + rate * elapsed_s, rate * _USER_BURST_S)
+    def _earn(self, credit: dict[str, float], rates: Mapping[str, float], time_s: float) -> None:
+        for user, rate in rates.items():
+            credit[user] = min(credit[user] + rate * time_s, rate * (_USER_BURST_S + self._stall_s))

@@ -30,6 +30,7 @@ class Ticket(NamedTuple):
 class Window:
     def __init__(self) -> None:
         self.in_flight = 0
+        self.stall_s = 0.0  # how long the owner may be away, which the queue must cover
         self.round_trip_s = 0.0  # of the last chunk, with its time in queues
         self._limit: float = _LEAST_BYTES
         self._delivered = 0
@@ -58,9 +59,9 @@ class Window:
         self._progress_s = now
         self.round_trip_s = trip_s = max(now - ticket.sent_s, 1e-6)
         self._base_s = trip_s if ticket.alone else min(self._base_s, trip_s)
-        self._always_queued &= trip_s > self._base_s + _QUEUED_S
+        self._always_queued &= trip_s > self._base_s + _QUEUED_S + self.stall_s
         rate = (self._delivered - ticket.delivered_before) / trip_s
-        wanted = rate * (_GAIN * self._base_s + _QUEUE_S) + CHUNK_BYTES
+        wanted = rate * (_GAIN * self._base_s + _QUEUE_S + 2 * self.stall_s) + CHUNK_BYTES
         # In one round trip it may double or lose a third, so one late receipt costs little.
         wanted = min(max(wanted, self._limit - ticket.size / 3), self._limit + ticket.size)
         self._limit = max(_LEAST_BYTES, min(wanted, MOST_BYTES))

@@ -144,7 +144,8 @@ def test_full_storage_pushes_back_and_the_satellite_is_reported_down(site, monke
     site.await_files(files)
     most = max(sum(report.stored_raw_bits) / 8 for report in agent.reports)
     assert 200_000 - CHUNK_BYTES < most <= 200_000
-    assert sum(sender.progress()["sent_bytes"] for sender in senders) == 800_000
+    # They were held back, and did not just have their chunks refused.
+    assert 800_000 <= sum(sender.progress()["sent_bytes"] for sender in senders) < 1_100_000
 
 
 def test_forwarding_goes_on_when_the_lease_runs_out(site):

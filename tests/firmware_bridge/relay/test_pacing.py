@@ -39,12 +39,14 @@ def test_a_slow_resource_slows_every_floor_alike():
     assert served({"a": 75, "b": 25}, lend="c", true_rate=40) == [30, 10, 0]
 
 
-def fly(rate_bps, round_trip_s, offered_bps=1e12, seconds=40):
+def fly(rate_bps, round_trip_s, offered_bps=1e12, seconds=40, stall_s=0.0):
     """The share of the link used in the last half, the longest queue then, and the reports."""
     window, flight, reports = Window(), deque(), []
     free_s = next_s = used_s = queued_s = 0.0
     for tick in range(seconds * 100):
-        now = tick / 100
+        now, window.stall_s = tick / 100, stall_s
+        if now % 2 > 2 - stall_s:
+            continue
         while flight and flight[0][0] <= now:
             window.delivered(flight.popleft()[1], now)
         while now >= next_s and window.is_open(now):
@@ -74,6 +76,11 @@ def test_a_link_with_room_is_not_called_saturated():
     _, _, reports = fly(4e6, lambda _: 0.6, offered_bps=3e6)
     assert not any(report.saturated for report in reports)
     assert reports[-1].rate_bps == pytest.approx(3e6, rel=0.05)
+
+
+def test_the_queue_covers_a_slow_disk():
+    used, _, _ = fly(4e6, lambda _: 0.02, stall_s=0.9)
+    assert used > 0.95
 
 
 def test_the_window_follows_a_route_that_gets_longer():
