@@ -77,6 +77,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="eih", description="Onboard controller of a UAV edge information hub."
     )
+    parser.add_argument("--version", action="version", version=_version(argv))
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)
@@ -86,6 +87,12 @@ def parse(argv: list[str]) -> argparse.Namespace:
             command.set_defaults(run=module.run)
             module.configure(command)
     return parser.parse_args(argv)
+
+
+def _version(argv: list[str]) -> str:
+    """Looked up only when asked for, since the lookup is slow to import."""
+    asked = argv and argv[0].startswith("--v")
+    return f"eih {import_module('importlib.metadata').version('eih-agent')}" if asked else ""
 
 
 def _fail(message: str, status: int) -> int:
