@@ -1,8 +1,8 @@
 """Whether memory stays flat over a long flight, and what a flight writes to its disk.
 
-    python -m tests.bench.soak [day] [flight] [disk]
+    python -m tests.bench.soak [day] [flight] [disk] [stop]
 
-With no name all three run, and `disk` is left out unless this is root. Exits 1 if memory grows,
+With no name all run, though the last two only as root. Exits 1 if memory grows,
 if a flight writes more than its budget, or if a stop on a stalled disk takes a second.
 """
 
@@ -17,7 +17,7 @@ import tempfile
 import time
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from pathlib import Path
 from statistics import median
 from unittest.mock import patch
@@ -158,20 +158,13 @@ def written(folder):
 
 
 def wear(folder, count, rate_hz):
-    """What `written` gains in an hour, and how long a stop takes once the disk has stalled."""
-    with on_its_own_disk(folder, count) as (agent, radio, ids):
+    """What `written` gains in an hour."""
+    with on_its_own_disk(folder, count) as (_, radio, ids):
         load(radio, ids, 15, 1, rate_hz)
         before, started = written(folder), time.monotonic()
         load(radio, ids, 180, 1, rate_hz)
         hours = (time.monotonic() - started) / 3600
-        rates = [(new - old) / hours for old, new in zip(before, written(folder), strict=True)]
-        with frozen(folder / "disk"):
-            radio.boot += 1  # something to log
-            load(radio, ids, 3, 1, rate_hz)
-            started = time.monotonic()
-            agent.terminate()
-            wait_until(lambda: has_left(agent))
-            return rates, time.monotonic() - started
+        return [(new - old) / hours for old, new in zip(before, written(folder), strict=True)]
 
 
 def disk(folder):
@@ -179,16 +172,34 @@ def disk(folder):
     with ThreadPoolExecutor(len(loads)) as pool:
         results = list(pool.map(lambda it: wear(folder / "{}-{}".format(*it), *it), loads))
     print("| Users | Reports | Record | Log | To the device | fsyncs |\n|---|---|---|---|---|---|")
-    for (count, rate_hz), ((*sizes, fsyncs), _) in zip(loads, results, strict=True):
+    for (count, rate_hz), (*sizes, fsyncs) in zip(loads, results, strict=True):
         amounts = " | ".join(f"{size / 1e6:.3g} MB/h" for size in sizes)
         print(f"| {count} | {rate_hz} Hz | {amounts} | {fsyncs:.0f} an hour |")
-    stop_s = max(stop_s for _, stop_s in results)
-    print(f"SIGTERM to exit on a stalled disk, the slowest of {len(loads)}: {stop_s:.2f} s")
-    return stop_s < 1 and max(rates[2] for rates, _ in results) <= MOST_WRITTEN_MB_AN_HOUR * 1e6
+    return max(device for _, _, device, _ in results) <= MOST_WRITTEN_MB_AN_HOUR * 1e6
+
+
+def stop_s(folder, stalled):
+    with (
+        on_its_own_disk(folder, 64) as (agent, radio, ids),
+        frozen(folder / "disk") if stalled else nullcontext(),
+    ):
+        radio.boot += 1  # something to log
+        load(radio, ids, 2, 1)
+        started = time.monotonic()
+        agent.terminate()
+        wait_until(lambda: has_left(agent))
+        return time.monotonic() - started
+
+
+def stop(folder):
+    pairs = [[stop_s(folder / f"{n}-{it}", it) for it in (False, True)] for n in range(3)]
+    sound_s, stalled_s = map(median, zip(*pairs, strict=True))
+    print(f"SIGTERM to exit: {sound_s:.2f} s on a sound disk, {stalled_s:.2f} s on a frozen one")
+    return stalled_s < 1
 
 
 def main():
-    parts = {"day": day, "flight": flight, "disk": disk}
+    parts = {"day": day, "flight": flight, "disk": disk, "stop": stop}
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("names", nargs="*", metavar="|".join(parts))
     names = parser.parse_args().names or list(parts)
@@ -196,8 +207,8 @@ def main():
         parser.error(f"no part is called {min(unknown)}")
     missed = []
     for name in names:
-        if name == "disk" and os.geteuid():
-            print("The disk's figures need root, and were not measured.")
+        if name in ("disk", "stop") and os.geteuid():
+            print(f"{name} needs root, and was not measured")
             continue
         with tempfile.TemporaryDirectory(dir="/tmp") as folder:
             if not parts[name](Path(folder)):

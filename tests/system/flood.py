@@ -6,6 +6,7 @@ It prints how many of each it sent, once the agent has read them all.
 """
 
 import json
+import math
 import random
 import sys
 import time
@@ -14,20 +15,20 @@ from firmware_bridge.protocol import Backhaul, Channel, Hello, Progress, Schedul
 from tests.agent import BareUnit
 
 
-def main(endpoint, seconds, rate, *ids):
+def main(endpoint, seconds, rate, ids):
     chance, good, bad = random.Random(1), 0, 0
     with BareUnit(endpoint, "flood") as unit:
         junk = [b"", b"\xc1", b"\x91" * 5000, unit.frame(Progress(ids[:1], sent_bits=[-1]))]
         junk.append(unit.frame(Channel(ids, [1.0] * len(ids)))[:-9])
+        # Flat out, each report names every user, so that the agent is surely the slower end.
+        users_each, least = (len(ids), 2000) if rate == math.inf else (1, seconds * rate)
         started = time.monotonic()
-        # The count is kept even if a loaded machine takes longer over it.
-        while (elapsed_s := time.monotonic() - started) < float(seconds) or (
-            rate != "inf" and good + bad < float(seconds) * float(rate)
-        ):
-            if good + bad > elapsed_s * float(rate):
+        while (elapsed_s := time.monotonic() - started) < seconds or good + bad < least:
+            if good + bad > elapsed_s * rate:
                 time.sleep(0.002)
             for _ in range(8):
-                report = Channel([chance.choice(ids), f"unknown-{good}"], [chance.gauss(10, 4), 0])
+                users = [*chance.sample(ids, users_each), f"unknown-{good}"]
+                report = Channel(users, [chance.gauss(10, 4)] * len(users))
                 unit.socket.send(unit.frame(report, 1e-4))
                 good += 1
             # Each of these is an event for the log: a unit has restarted, a link has flapped.
@@ -44,4 +45,4 @@ def main(endpoint, seconds, rate, *ids):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(sys.argv[1], float(sys.argv[2]), float(sys.argv[3]), sys.argv[4:])

@@ -8,17 +8,24 @@ import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+import structlog
 
+from eih_agent.control.controller import Controller
+from eih_agent.daemon.unit_link import UnitLink
 from eih_agent.errors import Refusal
 from eih_agent.ground.client import OutcomeUnknown
-from firmware_bridge.protocol import Channel, Hello, Platform, Progress
+from firmware_bridge.protocol import Channel, Hello, Platform, Progress, UnitMessage, encode
+from firmware_bridge.throttle import ThrottledLog
+from firmware_bridge.unit import Unit
 from tests.agent import BareUnit, daemon
 from tests.bench.daemon import hub_of, resident_mib
 from tests.faults import Radio, ext4, frozen, has_left, run, tmpfs, with_prelude
 from tests.ground.hub import Hub, alert_kinds
 from tests.ground.link import BadLink
+from tests.hubs import worked
 from tests.namespaces import need
 from tests.support import running, wait_until
 
@@ -258,7 +265,17 @@ def test_a_flood_lets_no_lease_run_out_and_the_ground_is_answered(tmp_path, rate
         assert not radio.fallbacks and counts["bad_messages"] == sent["bad"]
         assert counts["unknown_user_entries"] == 8 * sent["bad"]
         assert resident_mib(hub.process.pid) < before_mib + 16
-        assert hub.log.read_text().count("\n") < 4 * (64 + sent["seconds"]) < sent["bad"]
+        assert hub.log.read_text().count("\n") < 3 * (64 + sent["seconds"]) + 20
+
+
+@pytest.mark.timeout(20)
+def test_a_queue_that_never_empties_does_not_hold_the_loop():
+    """A real socket runs dry now and then, even in a flood."""
+    controller, log = Controller(worked()), ThrottledLog(structlog.ReturnLogger())
+    frame = encode(UnitMessage("radio", 1, 0.0, Channel(["gas"], [3.0])))
+    endless = SimpleNamespace(recv_multipart=lambda flags: [b"address", frame])
+    UnitLink(endless, controller, lambda: 0.0, log).drain()
+    assert "radio" in controller.units.by_name
 
 
 def test_a_stop_does_not_wait_for_schedules_that_cannot_be_sent():
@@ -273,6 +290,21 @@ def test_a_stop_does_not_wait_for_schedules_that_cannot_be_sent():
             other.join()
         agent.process.terminate()
         assert agent.process.wait(10) == 0  # before a heartbeat would give the peer up
+
+
+def test_the_units_endpoint_admits_only_its_own_listed_keys(tmp_path):
+    hub = hub_with(tmp_path)
+    hub.edit("\n[agent]", '\n[agent]\nsecret_key = "keys/hub.key_secret"\nunit_keys = "units"')
+    (hub.folder / "units").mkdir()
+    (hub.folder / "keys/stranger.key").rename(hub.folder / "units/radio.key")
+    with (
+        hub,
+        Unit("a", ["radio"], endpoint=hub.units_endpoint, keys=hub.keys("stranger")) as listed,
+        Unit("b", ["radio"], endpoint=hub.units_endpoint, keys=hub.keys("ground")) as unlisted,
+    ):
+        wait_until(lambda: listed.poll() or unlisted.poll() or hub.events("key_refused"))
+        wait_until(lambda: listed.poll() or unlisted.poll() or listed.schedule)
+        assert unlisted.schedule is None
 
 
 def connections(port):
