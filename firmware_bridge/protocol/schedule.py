@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from firmware_bridge.protocol.limits import MAX_AMOUNT
+
 
 @dataclass(frozen=True, slots=True)
 class Schedule:
@@ -75,7 +77,9 @@ def fallback(last: Schedule) -> Schedule:
     return replace(
         last,
         bandwidth_hz=bandwidth_hz,
-        access_bps=[hz * r for hz, r in zip(bandwidth_hz, efficiency, strict=True)],
+        access_bps=[  # the efficiency of a vanishing share may have overflowed
+            hz and min(hz * r, MAX_AMOUNT) for hz, r in zip(bandwidth_hz, efficiency, strict=True)
+        ],
         backhaul_bps=equal(last.hub_backhaul_bps, None),
         compute_cps=equal(last.hub_compute_cps, last.max_compute_cps),
         lend_bandwidth=last.lend_bandwidth or served,

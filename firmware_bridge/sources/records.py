@@ -22,6 +22,7 @@ DAMAGED = "damaged JSON"
 _BOUNDARY = re.compile(r'\n|\{(?=\s*+(?:"|\Z))')
 _NAN = re.compile(r"-?(?:nan|inf)(?=[\s,}\]])")  # as C++ prints them
 _LONGEST_TOKEN = len("-Infinity")
+_MOST_TRIES = 32  # within one damaged object, where each may read all of it again
 _DECODER = json.JSONDecoder(parse_int=float)  # so that no number is too large to use
 
 
@@ -29,6 +30,7 @@ def records(file: io.BufferedReader, account: Account) -> Iterator[dict[str, Any
     """Each object, in which every number is a float, and each line or rest of one outside them."""
     text = ""
     damage_end = 0  # objects within the damage are only parts of the damaged one
+    tries = 0
     overlong = False
     for piece in chain(pieces(file), [None]):
         text += "\n" if piece is None else piece
@@ -55,7 +57,9 @@ def records(file: io.BufferedReader, account: Account) -> Iterator[dict[str, Any
                     break
                 if start >= damage_end:
                     account.skip(DAMAGED)
-                at, damage_end = start + 1, max(damage_end, error.pos)
+                tries = tries + 1 if start < damage_end == error.pos else 0
+                damage_end = max(damage_end, error.pos)
+                at = start + 1 if tries < _MOST_TRIES else damage_end
             else:
                 if at > damage_end or start == 0 or text[start - 1] == "\n":
                     yield record

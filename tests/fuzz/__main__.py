@@ -6,6 +6,7 @@ input for each kind of failure is saved; `python -m tests.fuzz TARGET --again FI
 """
 
 import argparse
+import io
 import multiprocessing
 import os
 import random
@@ -16,7 +17,7 @@ import tempfile
 import time
 import traceback
 import zlib
-from contextlib import nullcontext
+from contextlib import nullcontext, redirect_stderr
 from pathlib import Path
 
 from tests.fuzz.mutate import MOST_BYTES, mutate
@@ -132,7 +133,8 @@ def main():
     args = parser.parse_args()
     args.guided = atheris and not (args.blind or args.again)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    with atheris.instrument_imports(include=PACKAGES) if args.guided else nullcontext():
+    guiding = atheris.instrument_imports(include=PACKAGES) if args.guided else nullcontext()
+    with guiding, redirect_stderr(io.StringIO()):  # atheris names each module
         from tests.fuzz.targets import TARGETS
 
     if set(args.targets) - set(TARGETS) or (args.again and len(args.targets) != 1):

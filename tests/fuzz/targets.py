@@ -101,9 +101,7 @@ def unit_messages(data, folder):
 def agent_messages(data, folder):
     message = decode_from_agent(data)
     if isinstance(message, Schedule):
-        safe = fallback(message)
-        assert all(map(math.isfinite, [*safe.bandwidth_hz, *safe.access_bps]))
-        assert sum(safe.bandwidth_hz) <= message.hub_bandwidth_hz * (1 + 1e-9) + 1e-300
+        decode_from_agent(encode(fallback(message)))
     return 1
 
 

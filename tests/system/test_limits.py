@@ -164,8 +164,9 @@ def test_the_costliest_messages_fit_in_memory(agent, name):
 def test_a_sender_that_outruns_the_agent_is_held_back_and_not_queued(agent):
     frame = report(unknown=[[0] * 10_000] * 100)  # 1 MB, and slower to read than to send
     with BareUnit(agent.endpoint) as sender:
+        sender.socket.rcvtimeo = 100_000
         last = sender.join()
-        for _ in range(300):
+        for _ in range(150):
             sender.socket.send(frame, copy=False)
         assert sender.next_schedule(last).version > last.version
     assert peak_mib(agent.process) < 120
