@@ -7,6 +7,7 @@ if a flight writes more than its budget, or if a stop on a stalled disk takes a 
 """
 
 import argparse
+import ctypes
 import gc
 import itertools
 import os
@@ -24,6 +25,7 @@ from unittest.mock import patch
 
 import structlog
 
+from eih_agent.daemon.journal import ENTRIES_KEPT
 from eih_agent.settings.load import to_document
 from firmware_bridge.protocol import Ack, Backhaul, Channel, Hello, Platform, Progress, UnitMessage
 from firmware_bridge.protocol.reports import TOTALS
@@ -35,6 +37,7 @@ from tests.ground.hub import Hub
 from tests.support import running, wait_until
 
 MOST_GROWTH_MIB = 1.0
+MOST_GROWTH_KIB = 128  # under 3 bytes a simulated second
 MOST_GROWTH_BLOCKS = 500  # fewer than the users, restarts or checkpoints that lie between
 MOST_WRITTEN_MB_AN_HOUR = 500
 NEWCOMER = {"data_bits": 1e7, "cycles_per_bit": 900, "output_ratio": 0.1, "snr_db": 10}
@@ -44,6 +47,18 @@ tally, fsync = open({!r}, "ab", 0), os.fsync
 os.fsync = lambda descriptor: (tally.write(b"."), fsync(descriptor))[1]
 """
 chance = random.Random(0)
+
+
+class Mallinfo(ctypes.Structure):
+    _fields_ = (("sizes", ctypes.c_size_t * 10),)
+
+
+def malloc_kib():
+    """What glibc has handed out and not had back, from its heaps and as mappings."""
+    mallinfo = ctypes.CDLL(None).mallinfo2
+    mallinfo.restype = Mallinfo
+    sizes = mallinfo().sizes
+    return (sizes[7] + sizes[4]) / 1024
 
 
 def is_flat(what, early, late, most):
@@ -97,11 +112,15 @@ def day(folder):
                 if second % 3600 == 0:
                     time.sleep(2)  # for the recorder to empty its queue
                     gc.collect()
-                    samples.append((sys.getallocatedblocks(), resident_mib(os.getpid())))
-    blocks, mib = zip(*samples, strict=True)
+                    samples.append(
+                        (sys.getallocatedblocks(), malloc_kib(), resident_mib(os.getpid()))
+                    )
+    blocks, kib, mib = zip(*samples, strict=True)
     # The audit log reaches its bound in the sixth hour.
     flat = is_flat("Python's allocations", blocks[6:9], blocks[-3:], MOST_GROWTH_BLOCKS)
-    return is_flat("resident MiB", mib[6:9], mib[-3:], MOST_GROWTH_MIB) and flat
+    flat &= is_flat("KiB from malloc", kib[6:9], kib[-3:], MOST_GROWTH_KIB)
+    # The recorder gets minutes of flight at a time here, so the heap's free room swings by a MiB.
+    return is_flat("resident MiB", mib[6:9], mib[-3:], 3 * MOST_GROWTH_MIB) and flat
 
 
 def flight(folder):
@@ -114,6 +133,9 @@ def flight(folder):
         running("watch", "-c", hub.station, stdout=subprocess.DEVNULL) as watcher,
         BareUnit(hub.units_endpoint) as radio,
     ):
+        with hub.client() as client:  # so that the audit log is at its bound from the start
+            for number in range(ENTRIES_KEPT):
+                client.set({"user.lidar.priority": 1 - number % 2})
         radio.send(Ack(*radio.join().version))
         for number in range(60):
             with hub.client() as client, BareUnit(hub.units_endpoint, "modem", number) as modem:

@@ -130,7 +130,8 @@ def aborted(disk):
 
 
 @pytest.mark.root
-@pytest.mark.parametrize("fault", [pytest.param(full, marks=pytest.mark.slow), aborted])
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", [full, aborted])
 def test_a_disk_that_fails_in_flight_stops_only_changes(tmp_path, fault):
     hub, disk = hub_with(tmp_path), tmp_path / "disk"
     with (
