@@ -9,8 +9,9 @@ from typing import Any
 
 import msgpack
 
+from eih_agent.control.alerts import alerts
 from eih_agent.control.controller import Controller
-from eih_agent.control.status import hub_status
+from eih_agent.control.status import hub_status, user_columns
 from eih_agent.daemon.edits import document_of
 from eih_agent.errors import Refusal
 from eih_agent.settings.model import Scenario
@@ -46,6 +47,8 @@ class Mission:
             twin.begin_epoch(twin.epoch + 1, now)
             _planned(twin, now)
             hub_status(twin, now)
+            user_columns(twin, now, range(len(scenario.users)))
+            alerts(twin, now, None)
             if twin.schedule:
                 decode_from_agent(encode(twin.schedule))
         self._zero_at = time.monotonic() - now / speed
