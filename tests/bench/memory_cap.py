@@ -26,7 +26,8 @@ def main():
     with tempfile.TemporaryDirectory() as folder, Hub(Path(folder), 10_000 - 4) as hub:
         hub.edit("tick_s = 0.1 ", "tick_s = 1 ")
         with hub.client(timeout_s=120) as client:
-            with reports(hub, [user["id"] for user in client.get()["user"]]):
+            ids = [user["id"] for user in client.get()["user"]]
+            with reports(hub, ids):
                 for number in range(4):
                     hub.reload()
                     client.set({"hub.compute_cps": 6e9 + number})
