@@ -48,7 +48,7 @@ fi
 # It names itself as the interpreter, so that the processes which tests start are emulated too.
 cat > "$cache/python" <<WRAPPER
 #!/bin/sh
-unset OPENBLAS_CORETYPE OPENBLAS_L2_SIZE
+unset OPENBLAS_CORETYPE OPENBLAS_L2_SIZE PYTHONDONTWRITEBYTECODE
 export PYTHONHOME="$cache/arm64-root/usr" PYTHONPATH="$PWD:$cache/wheels"
 export PYTHONPYCACHEPREFIX="$cache/bytecode" PYTHONNOUSERSITE=1
 exec "$cache/$host-root/usr/bin/qemu-aarch64-static" -L "$cache/arm64-root" -0 "$cache/python" \\
