@@ -1,5 +1,6 @@
 """What every long-running command needs: logs on stderr, and signals that wake its poll loop."""
 
+import os
 import signal
 import socket
 import sys
@@ -7,6 +8,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import structlog
+
+
+class _Stderr:
+    """A log on a full disk loses its lines, and must not end the process."""
+
+    def _write(self, line: str) -> None:
+        with suppress(OSError):
+            os.write(2, f"{line}\n".encode(errors="backslashreplace"))
+
+    info = warning = error = _write
 
 
 def configure_logging() -> None:
@@ -21,7 +32,7 @@ def configure_logging() -> None:
             structlog.processors.TimeStamper(fmt="iso"),
             renderer,
         ],
-        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+        logger_factory=lambda *names: _Stderr(),
     )
 
 
