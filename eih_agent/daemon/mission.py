@@ -14,6 +14,7 @@ from eih_agent.control.controller import Controller
 from eih_agent.control.status import hub_status, user_columns
 from eih_agent.daemon.edits import document_of
 from eih_agent.errors import Refusal
+from eih_agent.ground import wire
 from eih_agent.settings.model import Scenario
 from firmware_bridge.protocol import decode_from_agent, encode
 
@@ -46,7 +47,7 @@ class Mission:
             twin = self._twin(now)
             twin.begin_epoch(twin.epoch + 1, now)
             _planned(twin, now)
-            hub_status(twin, now)
+            wire.unpack(wire.pack(hub_status(twin, now)))
             user_columns(twin, now, range(len(scenario.users)))
             alerts(twin, now, None)
             if twin.schedule:

@@ -61,6 +61,7 @@ def changed(maps, path, value):
         ((1, "controller", "epoch"), 2**63 - 1),
         ((1, "controller", "units", "radio", "roles"), None),
         ((1, "controller", "strangers"), [1]),
+        ((1, "controller", "counts"), b"x"),
     ],
 )
 def test_state_of_the_wrong_shape_under_a_good_checksum_is_set_aside(path, value, tmp_path):
