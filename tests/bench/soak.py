@@ -96,6 +96,9 @@ def day(folder):
         controller, recorder = hub.keeper.mission.controller, hub.keeper.recorder
         ids = deque(user.id for user in controller.scenario.users)
         controller.step(0.0)
+        # Python regrows its table of interned strings once, when enough have come and gone.
+        for number in range(100_000):
+            sys.intern(f"passing-{number}")
         with closing(recorder):
             for second in range(1, 24 * 3600 + 1):
                 for message in reports_at(second, ids, controller.schedule.version):
