@@ -32,6 +32,15 @@ test-cgroup2: $(VENV)/.dev build/guest
 	EIH_GUEST_KERNEL=$$(ls build/guest/boot/vmlinuz-*) \
 		$(SLOW) -s tests/firmware_bridge/drivers/test_guest.py
 
+test-systemd: $(VENV)/.dev build/guest
+	EIH_GUEST_KERNEL=$$(ls build/guest/boot/vmlinuz-*) $(SLOW) -s tests/system/test_systemd*.py
+
+test-arm: $(VENV)/.dev
+	PYTHON=$(BIN)/python tests/platforms/arm.sh
+
+fuzz: $(VENV)/.dev
+	PYTHONHASHSEED=0 $(BIN)/python -m tests.fuzz
+
 soak: $(VENV)/.dev
 	$(BIN)/python -m tests.bench.soak
 

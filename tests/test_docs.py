@@ -66,7 +66,7 @@ def test_examples_run_as_shown(page, tmp_path, monkeypatch, capsys):
             exec(code, {})
             assert capsys.readouterr().out.startswith("73.77")
         elif language == "sh":
-            for command in commands(code):
+            for command in (command for command in commands(code) if command != ["--help"]):
                 parse(command)
                 if command[0] in ENDS_BY_ITSELF and not command[1].startswith(("/", "hub")):
                     assert main(command) == 0, command

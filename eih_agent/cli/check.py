@@ -6,10 +6,10 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from eih_agent.cli.output import print_json, printable, si
 from eih_agent.daemon.access import read_holders
 from eih_agent.errors import InputError
 from eih_agent.ground.client import Client
+from eih_agent.output import print_json, printable, si
 from eih_agent.planning.optimum import orchestrate
 from eih_agent.settings.load import parse_scenario, read_document
 from eih_agent.settings.model import Scenario

@@ -3,7 +3,7 @@
 import argparse
 import math
 
-from eih_agent.cli.output import print_json, table
+from eih_agent.output import print_json, table
 from eih_agent.planning.baselines import SCHEMES, compare
 from eih_agent.planning.optimum import orchestrate
 from eih_agent.planning.problem import Capacity, Demand

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from eih_agent.cli.arguments import checked
-from eih_agent.cli.output import print_json, printable, table
 from eih_agent.errors import InputError, Refusal
 from eih_agent.ground import wording
 from eih_agent.ground.client import Client, Options, OutcomeUnknown
 from eih_agent.ground.wire import Message
+from eih_agent.output import print_json, printable, table
 from eih_agent.settings.ground import WAIT
 from eih_agent.settings.write import to_toml
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from eih_agent.cli.output import print_json, printable
 from eih_agent.errors import InputError, Refusal
+from eih_agent.output import print_json, printable
 from eih_agent.settings.fields import ENDPOINT, Place
 from firmware_bridge.keys import KeyFileError, create_keys
 from firmware_bridge.transport import is_local

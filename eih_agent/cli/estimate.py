@@ -8,10 +8,10 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from eih_agent.cli.output import print_json, printable, table
 from eih_agent.errors import InputError
 from eih_agent.estimation.efficiency import sample_efficiency
 from eih_agent.estimation.tracker import EfficiencyTracker
+from eih_agent.output import print_json, printable, table
 from eih_agent.settings.logs import Log, column_for, read_channel_log
 from eih_agent.settings.model import Control, Radio
 from eih_agent.settings.quantities import parse_quantity

@@ -9,9 +9,9 @@ from tempfile import TemporaryFile
 
 import numpy as np
 
-from eih_agent.cli.output import print_json, printable
 from eih_agent.errors import InputError, Refusal
 from eih_agent.figures.topologies import middle_user, random_topologies
+from eih_agent.output import print_json, printable
 from eih_agent.planning import experiments
 from eih_agent.planning.problem import Demand
 

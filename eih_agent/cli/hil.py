@@ -10,9 +10,9 @@ from typing import Any
 
 from eih_agent.cli.arguments import SPEED, add_mission_flags, checked, with_mission_flags
 from eih_agent.cli.mission import ProgressView
-from eih_agent.cli.output import print_json, printable
 from eih_agent.control.controller import Controller
 from eih_agent.errors import InputError, Refusal
+from eih_agent.output import print_json, printable
 from eih_agent.settings.fields import ENDPOINT
 from eih_agent.settings.hil import DURATION
 from eih_agent.settings.load import load_scenario, parse_scenario

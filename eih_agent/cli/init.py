@@ -8,8 +8,8 @@ import shlex
 from importlib.resources import files
 from pathlib import Path
 
-from eih_agent.cli.output import print_json, printable
 from eih_agent.errors import InputError, Refusal
+from eih_agent.output import print_json, printable
 from firmware_bridge.keys import create_keys
 
 _DEFAULT_PORT = 7450

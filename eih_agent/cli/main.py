@@ -7,8 +7,8 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from eih_agent.cli.output import printable
 from eih_agent.errors import InputError, Refusal
+from eih_agent.output import printable
 
 COMMANDS = {
     "demo": "fly a mission with the daemon and emulated units as real processes",

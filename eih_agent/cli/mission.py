@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from eih_agent.cli.output import print_json, printable, si, table
 from eih_agent.errors import Refusal
+from eih_agent.output import print_json, printable, si, table
 from eih_agent.simulation.hardware import Hardware
 
 _BAR_WIDTH = 30

@@ -6,7 +6,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from eih_agent.cli.output import print_json, si, table
+from eih_agent.output import print_json, si, table
 from eih_agent.planning.optimum import PREFERENCES, orchestrate
 from eih_agent.planning.problem import Capacity, Demand, Plan
 from eih_agent.settings.load import load_scenario

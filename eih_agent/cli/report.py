@@ -11,8 +11,8 @@ from typing import Any
 
 from eih_agent.cli.arguments import add_mission_flags, with_mission_flags
 from eih_agent.cli.mission import ProgressView
-from eih_agent.cli.output import print_json, printable
 from eih_agent.errors import InputError
+from eih_agent.output import print_json, printable
 from eih_agent.review import page, words
 from eih_agent.review.reader import Record, is_record
 from eih_agent.review.rehearsal import simulate_into

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from eih_agent.cli.arguments import checked
-from eih_agent.cli.output import print_json, si, table
 from eih_agent.errors import InputError
 from eih_agent.estimation.prior import air_to_ground_efficiency
+from eih_agent.output import print_json, si, table
 from eih_agent.planning.payload import Payload, covering, size_payload
 from eih_agent.planning.problem import Demand
 from eih_agent.planning.sizing import RESOURCES, meets

@@ -10,9 +10,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from eih_agent.cli.arguments import SPEED, checked
-from eih_agent.cli.output import printable, table
 from eih_agent.errors import InputError, Refusal
 from eih_agent.estimation.efficiency import sample_efficiency
+from eih_agent.output import printable, table
 from eih_agent.settings.fields import ENDPOINT, Quantity
 from eih_agent.settings.load import load_scenario
 from eih_agent.settings.logs import column_for

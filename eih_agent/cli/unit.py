@@ -11,8 +11,8 @@ from pathlib import Path
 import structlog
 
 from eih_agent.cli.arguments import checked
-from eih_agent.cli.output import print_json, printable
 from eih_agent.errors import InputError
+from eih_agent.output import print_json, printable
 from eih_agent.settings.fields import ENDPOINT, Text
 from eih_agent.settings.load import load_scenario
 from eih_agent.settings.model import Scenario

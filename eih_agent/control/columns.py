@@ -12,8 +12,14 @@ Indices: TypeAlias = NDArray[np.intp]
 Saved: TypeAlias = dict[str, Any]  # plain values only, fit for msgpack
 
 
-def pack(column: Floats) -> bytes:
+def _pack(column: Floats) -> bytes:
     return column.astype("<f8").tobytes()
+
+
+def pack_sparse(column: Floats) -> list[bytes]:
+    """A bit for each user, and the values that are not 0: a unit may serve few of the users."""
+    given = column != 0
+    return [np.packbits(given).tobytes(), _pack(column[given])]
 
 
 class Columns:
@@ -34,15 +40,19 @@ class Columns:
         self._live: dict[str, Floats] = {}
 
     def add(self, name: str, fresh: Floats | float = 0.0) -> Floats:
-        column = self._live[name] = self.unpack(self._saved.get(name), fresh)
+        """Users that the snapshot lacks get `fresh`."""
+        column = self._live[name] = np.full(len(self.ids), fresh, dtype=np.float64)
+        if name in self._saved:
+            column[self._stayed] = np.frombuffer(self._saved[name], "<f8")[self._origin]
         return column
 
-    def unpack(self, packed: bytes | None, fresh: Floats | float = 0.0) -> Floats:
-        """A packed column of the snapshot's users, as one of today's. Newcomers get `fresh`."""
-        column = np.full(len(self.ids), fresh, dtype=np.float64)
-        if packed is not None:
-            column[self._stayed] = np.frombuffer(packed, "<f8")[self._origin]
+    def unpack_sparse(self, given: bytes, values: bytes) -> Floats:
+        """A column of the snapshot's users, as one of today's."""
+        mask = np.unpackbits(np.frombuffer(given, np.uint8)).astype(bool)
+        former, column = np.zeros(len(mask)), np.zeros(len(self.ids))
+        former[mask] = np.frombuffer(values, "<f8")
+        column[self._stayed] = former[self._origin]
         return column
 
     def save(self) -> Saved:
-        return {"ids": self.ids, "columns": {name: pack(c) for name, c in self._live.items()}}
+        return {"ids": self.ids, "columns": {name: _pack(c) for name, c in self._live.items()}}

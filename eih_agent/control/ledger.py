@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eih_agent.control.columns import Columns, Indices, Saved, pack
+from eih_agent.control.columns import Columns, Indices, Saved, pack_sparse
 from eih_agent.planning.problem import Floats
 from firmware_bridge.protocol import Progress, UnitMessage
 from firmware_bridge.protocol.limits import MAX_UNITS
 from firmware_bridge.protocol.reports import TOTALS
 
 _BOOTS_KEPT = 3  # of one unit, so that a message that outlived its sender still counts right
+_CROWDED_TOTALS = 1_000_000  # above this, memory matters more than such a message
 _DUST_BITS = 0.5
 
 
@@ -54,7 +55,8 @@ class Ledger:
         already_announced[:] = announced_bits
         self._accounts = {
             (account["unit"], account["boot"]): _Account(
-                account["time_s"], {n: columns.unpack(c) for n, c in account["totals"].items()}
+                account["time_s"],
+                {name: columns.unpack_sparse(*pair) for name, pair in account["totals"].items()},
             )
             for account in saved
         }
@@ -65,7 +67,7 @@ class Ledger:
                 "unit": unit,
                 "boot": boot,
                 "time_s": account.time_s,
-                "totals": {name: pack(column) for name, column in account.totals.items()},
+                "totals": {name: pack_sparse(column) for name, column in account.totals.items()},
             }
             for (unit, boot), account in self._accounts.items()
         ]
@@ -149,7 +151,9 @@ class Ledger:
         if account is None:
             account = _Account()
             earlier = [key for key in self._accounts if key[0] == unit]
-            if len(earlier) >= _BOOTS_KEPT:
+            columns = sum(len(other.totals) for other in self._accounts.values())
+            crowded = columns * len(self._waiting) > _CROWDED_TOTALS
+            if len(earlier) >= (1 if crowded else _BOOTS_KEPT):
                 del self._accounts[earlier[0]]
             elif len(self._accounts) >= 2 * MAX_UNITS:
                 del self._accounts[next(iter(self._accounts))]

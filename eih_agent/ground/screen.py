@@ -5,10 +5,10 @@ import textwrap
 from rich.cells import cell_len
 from rich.text import Text
 
-from eih_agent.cli.output import printable
 from eih_agent.ground import wording
 from eih_agent.ground.feed import Glance
 from eih_agent.ground.wire import Message
+from eih_agent.output import printable
 
 _CELL_WIDTHS = (7, 6, 6, 5, 7, 5, 7, 5, 4)  # of the columns after the id
 _STATE_STYLES = {"parked": "yellow", "paused": "cyan", "idle": "dim"}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eih_agent.cli.output import printable, si
+from eih_agent.output import printable, si
 from eih_agent.planning.problem import Floats
 
 _WIDTH, _HEIGHT = 1000, 400

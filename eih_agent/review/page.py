@@ -6,8 +6,8 @@ from importlib.resources import files
 
 import numpy as np
 
-from eih_agent.cli.output import si
 from eih_agent.estimation.efficiency import SNR_RANGE_DB
+from eih_agent.output import si
 from eih_agent.planning.problem import Floats
 from eih_agent.review.charts import Charts, Curve, extent, legend, text, ticks
 from eih_agent.review.survey import BOTTLENECKS, Happening

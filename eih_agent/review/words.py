@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from eih_agent.cli.output import si
+from eih_agent.output import si
 from eih_agent.review.reader import Record
 from eih_agent.review.timeline import Timeline, slowest_first
 

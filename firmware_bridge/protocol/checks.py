@@ -85,7 +85,9 @@ _RULES: dict[str, Rule] = {
     "values": (lambda v: _array_of(v, _NUMBERS), "an array of numbers"),
     "ages_s": _numbers(0, 1e12),
     "noise_dbm": _number(-200, 30),
-    **dict.fromkeys(("saturated", "fallback", "leaving"), (lambda v: type(v) is bool, "true or false")),
+    **dict.fromkeys(
+        ("saturated", "fallback", "leaving"), (lambda v: type(v) is bool, "true or false")
+    ),
     "position_m": (lambda v: _POSITION[0](v) and len(v) == 3, "three numbers, in metres"),
     "latitude_deg": _number(-90, 90),
     "longitude_deg": _number(-180, 180),

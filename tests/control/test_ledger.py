@@ -1,5 +1,6 @@
 import random
 
+import msgpack
 import pytest
 
 from firmware_bridge.protocol import Progress
@@ -74,6 +75,15 @@ def test_unknown_ids_are_counted_and_the_rest_of_the_report_is_taken(bench):
         bench.send(Progress([f"ghost-{number}"]))
     assert len(bench.controller.strangers) == 16
     assert bench.controller.counts["unknown_user_entries"] == 101
+
+
+def test_a_unit_that_serves_few_of_many_users_adds_little_to_a_snapshot():
+    others = [{"id": f"u{n}", "cycles_per_bit": 1, "output_ratio": 1} for n in range(996)]
+    bench = Bench(worked(extra=others))
+    before = len(msgpack.packb(bench.controller.save()))
+    for number in range(60):
+        bench.send(Progress([f"u{number}"], received_bits=[1]), unit=f"radio-{number}")
+    assert len(msgpack.packb(bench.controller.save())) - before < 60 * 1000
 
 
 def test_new_settings_keep_the_backlog_and_add_what_is_newly_announced(bench):
