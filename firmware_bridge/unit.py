@@ -71,6 +71,7 @@ class Unit:
         self._started = time.monotonic()
         self._lease_end_s = math.inf
         self._next_hello_s = 0.0
+        self._unsent: Hello | Ack | None = None
         self._log = ThrottledLog(structlog.get_logger(unit=name))
         decode_from_unit(self._frame(Hello(self._roles)))  # a bad name or role fails here
 
@@ -114,7 +115,9 @@ class Unit:
         """
         if wait_s > 0:
             self._socket.poll(math.ceil(wait_s / self._speed * 1000), zmq.POLLOUT)
-        return self._send(report)
+        if self._unsent:  # or a unit's own reports could crowd out what renews its lease
+            self._answer(self._unsent)
+        return not self._unsent and self._send(report)
 
     def watch(self, source: transport.Socket | int) -> None:
         """Make `poll` return early while this socket or file descriptor is readable."""
@@ -140,7 +143,7 @@ class Unit:
                 self._lease_end_s = self.now() + _FALLBACK_RETRY_S
         if self.now() >= self._next_hello_s:
             on_fallback = self.fallen_back and self._lease_end_s == math.inf
-            self._send(Hello(self._roles, *self._applied(), fallback=on_fallback or None))
+            self._answer(Hello(self._roles, *self._applied(), fallback=on_fallback or None))
             self._next_hello_s = self.now() + _HELLO_INTERVAL_S
 
     def _applied(self) -> tuple[int, int]:
@@ -173,7 +176,7 @@ class Unit:
             if error is None:
                 self._lease_end_s = lease_end_s
                 self.fallen_back = False
-        self._send(Ack(*schedule.version, error))
+        self._answer(Ack(*schedule.version, error))
 
     def _try_to_apply(self, schedule: Schedule) -> str | None:
         try:
@@ -187,6 +190,9 @@ class Unit:
 
     def _frame(self, body: Hello | Ack | Report) -> bytes:
         return encode(UnitMessage(self.name, self._boot, self.now(), body))
+
+    def _answer(self, body: Hello | Ack) -> None:
+        self._unsent = None if self._send(body) else body
 
     def _send(self, body: Hello | Ack | Report) -> bool:
         try:

@@ -194,6 +194,15 @@ def test_close_returns_although_the_agent_has_stopped_reading(context, endpoint)
         assert not all(unit.report(batch) for _ in range(2000))
 
 
+def test_an_ack_that_found_the_queue_full_goes_before_the_next_report(agent, unit, monkeypatch):
+    with monkeypatch.context() as full:
+        full.setattr(unit, "_send", lambda body: False)
+        agent.send(sequence=301)
+        wait_until(lambda: unit.poll() or len(unit.applied) == 2)
+    assert unit.report(Backhaul(1, True))
+    assert [agent.next(object).body for _ in range(2)] == [Ack(3, 301), Backhaul(1, True)]
+
+
 def test_poll_returns_for_a_watched_descriptor(unit):
     readable, writable = os.pipe()
     with os.fdopen(readable, "rb", 0) as source, os.fdopen(writable, "wb", 0) as sink:
