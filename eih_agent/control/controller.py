@@ -100,7 +100,8 @@ class Controller:
         time_s = message.time_s + unit.clock_offset_s
         if isinstance(body, Channel):
             changed, impossible = beliefs.add_channel(body, time_s)
-            self.counts["impossible_samples"] += impossible
+            if impossible:
+                self.counts["impossible_samples"] += impossible
             self._count_strangers(body)
         elif isinstance(body, Progress):
             changed = self._take_progress(message, body, time_s)

@@ -113,8 +113,12 @@ class Agent:
             self._log_events()
             if time.monotonic() >= self._notifier.due_at:
                 self._notifier.beat(controller)
-            step_in_s = (controller.due_s - mission.now()) / mission.speed
-            wait_s = min(step_in_s, min(keeper.due_at, self._notifier.due_at) - time.monotonic())
+            now = mission.now()
+            resting = now < units.rests_until_s
+            poller.modify(units.socket, 0 if resting else zmq.POLLIN)
+            due_s = min(controller.due_s, units.rests_until_s if resting else math.inf)
+            due_at = min(keeper.due_at, self._notifier.due_at)
+            wait_s = min((due_s - now) / mission.speed, due_at - time.monotonic())
             for source, _ in poller.poll(max(0, math.ceil(wait_s * 1000))):
                 handlers[source]()
 

@@ -1,5 +1,7 @@
 """The agent's end of the units' protocol: frames in, schedules out."""
 
+import itertools
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,6 +18,10 @@ from firmware_bridge.transport import Socket
 # A flood gets this long before the loop sees to the schedule and its other duties.
 _LONGEST_DRAIN_S = 0.02
 _REJECTION_INTERVAL_S = 0.1
+_BUSY_PER_TICK = 100
+_REST_TICKS = 0.2
+_LONGEST_REST_S = 0.2
+_NOBLOCK = int(zmq.NOBLOCK)
 
 
 class UnitLink:
@@ -23,21 +29,41 @@ class UnitLink:
         self, socket: Socket, controller: Controller, clock: Callable[[], float], log: ThrottledLog
     ) -> None:
         self.socket = socket
+        self._queue = int(socket.rcvhwm)
         self._controller = controller
         self._clock = clock
         self._log = log
         self._addresses: dict[str, bytes] = {}
         self._encoded: tuple[Schedule, bytes] | None = None
         self._next_rejection = 0.0
+        self._recent = 0.0  # messages, fading over one tick
+        self._drained_s = self.rests_until_s = clock()
 
     def drain(self) -> None:
-        """Give the controller the messages that are waiting."""
+        """Give the controller the messages that are waiting.
+
+        Waking up costs several times what a message does. So when they come thick, the owner
+        should leave the socket alone until `rests_until_s`, and they are read in batches.
+        """
+        count = self._read()
+        now, tick_s = self._clock(), self._controller.scenario.control.tick_s
+        self._recent = self._recent * math.exp((self._drained_s - now) / tick_s) + count
+        self._drained_s = now
+        # After a full queue there is more to come, and resting would hold the sender back.
+        if self._recent > _BUSY_PER_TICK and count < self._queue:
+            self.rests_until_s = now + min(tick_s * _REST_TICKS, _LONGEST_REST_S)
+
+    def _read(self) -> int:
         stop = time.monotonic() + _LONGEST_DRAIN_S
-        while True:
+        receive = self.socket.recv
+        for count in itertools.count():
             try:
-                address, *frames = self.socket.recv_multipart(zmq.NOBLOCK)
+                address = receive(_NOBLOCK)
             except zmq.Again:
-                return
+                return count
+            frames = [receive(copy=False)]
+            while frames[-1].more:
+                frames = [frames[0], receive(copy=False)]
             try:
                 self._take(address, frames)
             except ProtocolError as error:
@@ -46,7 +72,8 @@ class UnitLink:
                 self._controller.counts["failed_unit_messages"] += 1
                 self._log.warning("unit_message_failed", error=located(error))
             if time.monotonic() > stop:
-                return
+                break
+        return self._queue
 
     def send_schedule(self) -> None:
         """Send the schedule in force to each unit that is owed it."""
@@ -57,10 +84,10 @@ class UnitLink:
                 self._encoded = schedule, encode(schedule)
             self._send(self._addresses[name], self._encoded[1])
 
-    def _take(self, address: bytes, frames: list[bytes]) -> None:
+    def _take(self, address: bytes, frames: list[zmq.Frame]) -> None:
         if len(frames) != 1:
             raise ProtocolError("a message must be one frame")
-        message = decode_from_unit(frames[0])
+        message = decode_from_unit(frames[0].bytes)
         if len(self._addresses) > MAX_UNITS:
             known = self._controller.units.by_name
             self._addresses = {n: a for n, a in self._addresses.items() if n in known}

@@ -1,7 +1,7 @@
 """Validation: one rule per field name, then the rules that span a message's fields."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from firmware_bridge.protocol import limits
@@ -36,12 +36,14 @@ def _numbers(low: float, high: float) -> Rule:
 
 
 def _array_of(values: Any, types: set[type]) -> bool:
-    return type(values) is list and set(map(type, values)) <= types
+    return type(values) is list and types.issuperset(map(type, values))
 
 
 def _ids(values: Any) -> bool:
     if not _array_of(values, {str}):
         return False
+    if len(values) == 1:
+        return limits.valid_id(values[0])
     text = "".join(values)
     if values and text.isascii():  # the usual case, without a call per id
         return text.isprintable() and all(values) and max(map(len, values)) <= limits.MAX_ID_BYTES
@@ -99,12 +101,16 @@ _RULES: dict[str, Rule] = {
 }
 
 
+def check_values(kind: str, names: Iterable[str], fields: dict[str, Any]) -> None:
+    for name in names:
+        test, right = _RULES[name]
+        if not test(fields.get(name)):
+            raise ProtocolError(f"{kind}: {name} must be {right}")
+
+
 def check_fields(kind: str, fields: dict[str, Any]) -> None:
     """Raise ProtocolError unless `fields`, all of them known, make a sound message of `kind`."""
-    for name, value in fields.items():
-        test, right = _RULES[name]
-        if not test(value):
-            raise ProtocolError(f"{kind}: {name} must be {right}")
+    check_values(kind, fields, fields)
     if "users" in fields:
         _check_columns(kind, fields)
     if kind == "schedule":

@@ -6,7 +6,7 @@ from typing import Any
 import msgpack
 
 from firmware_bridge.protocol import limits
-from firmware_bridge.protocol.checks import ProtocolError, check_fields
+from firmware_bridge.protocol.checks import ProtocolError, check_fields, check_values
 from firmware_bridge.protocol.reports import (
     Ack,
     Backhaul,
@@ -37,7 +37,13 @@ _SENDER = ("unit", "boot", "time_s")
 def as_map(message: UnitMessage | Schedule | Rejection | Hello | Ack | Report) -> dict[str, Any]:
     """The map that goes on the wire. A body on its own has no sender's fields."""
     if isinstance(message, UnitMessage):
-        return as_map(message.body) | {name: getattr(message, name) for name in _SENDER}
+        fields = as_map(message.body)
+        fields["unit"], fields["boot"], fields["time_s"] = (
+            message.unit,
+            message.boot,
+            message.time_s,
+        )
+        return fields
     fields = {"v": VERSION, "type": type(message).__name__.lower()}
     for name in _NAMES[type(message)]:
         if (value := getattr(message, name)) is not None:
@@ -57,8 +63,7 @@ def encode(message: UnitMessage | Schedule | Rejection) -> bytes:
 def decode_from_unit(frame: bytes) -> UnitMessage:
     fields = unpack(frame)
     body = _build(fields, _FROM_UNIT)
-    sender = {name: fields.get(name) for name in _SENDER}
-    check_fields(fields["type"], sender)
+    check_values(fields["type"], _SENDER, fields)
     return UnitMessage(fields["unit"], fields["boot"], fields["time_s"], body)
 
 
@@ -79,12 +84,13 @@ def unpack(frame: bytes, max_containers: int = limits.MAX_CONTAINERS) -> dict[An
             raise ProtocolError(f"a message may hold at most {max_containers} arrays and maps")
         return container
 
+    hook = count if len(frame) > max_containers else None  # each takes a byte at least
     try:
         fields = msgpack.unpackb(
             frame,
             strict_map_key=False,
-            list_hook=count,
-            object_hook=count,
+            list_hook=hook,
+            object_hook=hook,
             max_array_len=limits.MAX_USERS,
             max_map_len=limits.MAX_FIELDS,
         )
@@ -108,8 +114,8 @@ def _build(fields: dict[Any, Any], classes: dict[str, type]) -> Any:
         raise ProtocolError(f"type must be one of {', '.join(classes)}")
     cls = classes[kind]
     known = {name: value for name in _NAMES[cls] if (value := fields.get(name)) is not None}
-    if missing := _REQUIRED[cls].difference(known):
-        raise ProtocolError(f"{kind}: needs {', '.join(sorted(missing))}")
+    if not known.keys() >= _REQUIRED[cls]:
+        raise ProtocolError(f"{kind}: needs {', '.join(sorted(_REQUIRED[cls] - known.keys()))}")
     check_fields(kind, known)
     return cls(**known)
 

@@ -41,6 +41,15 @@ def test_a_slow_unit_holds_nobody_up_and_then_gets_the_newest():
         assert slow.next_schedule(stale).sequence >= newest.sequence
 
 
+def test_a_thick_feed_is_read_to_its_end_between_ticks():
+    with daemon(worked(control=NO_TICKS)) as agent, BareUnit(agent.endpoint) as unit:
+        schedule = unit.join()
+        for _ in range(333):
+            unit.send(Progress(["gas"], received_bits=[0]))
+        unit.send(Progress(["gas"], waiting_bits=[0]))
+        assert unit.next_schedule(schedule).bandwidth_hz[3] == 0
+
+
 def test_bad_messages_are_dropped_answered_and_logged_at_a_bounded_rate():
     with daemon(worked(control=QUICK)) as agent, BareUnit(agent.endpoint) as unit:
         first = unit.join()

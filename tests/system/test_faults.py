@@ -274,7 +274,8 @@ def test_a_queue_that_never_empties_does_not_hold_the_loop():
     """A real socket runs dry now and then, even in a flood."""
     controller, log = Controller(worked()), ThrottledLog(structlog.ReturnLogger())
     frame = encode(UnitMessage("radio", 1, 0.0, Channel(["gas"], [3.0])))
-    endless = SimpleNamespace(recv_multipart=lambda flags: [b"address", frame])
+    part = SimpleNamespace(bytes=frame, more=False)
+    endless = SimpleNamespace(rcvhwm=32, recv=lambda *_, copy=True: b"address" if copy else part)
     UnitLink(endless, controller, lambda: 0.0, log).drain()
     assert "radio" in controller.units.by_name
 
