@@ -6,6 +6,7 @@ import os
 import re
 import subprocess
 import sys
+from collections import Counter
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import SimpleNamespace
@@ -266,7 +267,8 @@ def test_a_flood_lets_no_lease_run_out_and_the_ground_is_answered(tmp_path, rate
         assert not radio.fallbacks and counts["bad_messages"] == sent["bad"]
         assert counts["unknown_user_entries"] == 8 * sent["bad"]
         assert resident_mib(hub.process.pid) < before_mib + 16
-        assert hub.log.read_text().count("\n") < 3 * (64 + sent["seconds"]) + 20
+        logged = Counter(json.loads(line)["event"] for line in hub.log.read_text().splitlines())
+        assert max(logged.values()) < 64 + sent["seconds"] + 5
 
 
 @pytest.mark.timeout(20)
