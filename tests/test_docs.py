@@ -19,10 +19,12 @@ from eih_agent.settings.fields import Table, Tables, settings_of
 from eih_agent.settings.load import parse_scenario, read_document
 from eih_agent.settings.model import Scenario
 from tests.hubs import WORKED_EXAMPLE
+from tests.namespaces import need
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 ENDS_BY_ITSELF = ("plan", "compare", "size", "simulate", "report", "replay", "check")
+WITH_EIH = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
@@ -80,11 +82,44 @@ def test_console_examples_print_what_is_shown(name, tmp_path):
     (tmp_path / "flight.csv").write_text(next(code for kind, code, _ in found if kind == "text"))
     [session] = [code for kind, code, _ in found if kind == "console"]
     command, *shown = session.removeprefix("$ ").splitlines()
-    path = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     result = subprocess.run(
-        command, shell=True, cwd=tmp_path, env=os.environ | path, capture_output=True, text=True
+        command, shell=True, cwd=tmp_path, env=WITH_EIH, capture_output=True, text=True
     )
     assert (result.stdout + result.stderr).splitlines() == shown
+
+
+@pytest.mark.root
+@pytest.mark.parametrize(
+    ("page", "begins", "then", "shows"),
+    [
+        ("README.md", "eih plan", "", "cam-1"),
+        (
+            "docs/relay.md",
+            "mkdir trial",
+            "until cat received/gas/note; do sleep 0.05; done",
+            "leak",
+        ),
+    ],
+)
+def test_walkthroughs_run_word_for_word(page, begins, then, shows, tmp_path):
+    """In namespaces of their own, where the default ports are free and no process can stay."""
+    need("unshare", "ip")
+    (tmp_path / "config").symlink_to(ROOT / "config")
+    (tmp_path / "docs").mkdir()
+    (tmp_path / "docs/note").write_text("leak in hall 2")
+    [script] = [code for _, code, _ in blocks(ROOT / page) if code.startswith(begins)]
+    apart = ["unshare", "--net", "--pid", "--fork", "--kill-child", "sh", "-ec"]
+    env = WITH_EIH | {"EIH_ENDPOINT": f"ipc://@{tmp_path.name}"}
+    result = subprocess.run(
+        [*apart, f"ip link set lo up\n{script}{then}"],
+        cwd=tmp_path,
+        env=env,
+        capture_output=True,
+        text=True,
+        timeout=100,
+    )
+    assert result.returncode == 0, result.stderr
+    assert shows in "".join(result.stdout.splitlines()[-12:])
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("config/*.toml")), ids=lambda path: path.stem)
