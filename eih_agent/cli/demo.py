@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import signal
 import sys
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from eih_agent.cli.mission import ProgressView, print_outcome
 from eih_agent.errors import Refusal
 from eih_agent.settings.load import load_scenario
 from eih_agent.simulation import demo
+from eih_agent.simulation.children import unwind_on_signals
 from eih_agent.simulation.hardware import Hardware
 
 _FOUR_USERS = Path(demo.__file__).with_name("four-users.toml")
@@ -42,8 +42,7 @@ def run(args: argparse.Namespace) -> None:
         raise Refusal("this mission can never end; `eih plan` names the bottleneck")
     speed = args.speed or min(max(1.0, hardware.predicted_s / _WALL_S), _FASTEST_DEFAULT)
     print(f"Flying at {speed:.3g} times real time.", file=sys.stderr)
-    for number in signal.SIGTERM, signal.SIGHUP:  # these too must stop the children
-        signal.signal(number, signal.default_int_handler)
+    unwind_on_signals()
     view = ProgressView()
     demo.fly(hardware, speed, view)
     view.close(hardware)

@@ -1,7 +1,6 @@
 """`eih hil`: check one unit against the protocol, or fly a mission with real units in the loop."""
 
 import argparse
-import signal
 import sys
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -17,6 +16,7 @@ from eih_agent.settings.fields import ENDPOINT
 from eih_agent.settings.hil import DURATION
 from eih_agent.settings.load import load_scenario, parse_scenario
 from eih_agent.settings.model import Agent, Scenario
+from eih_agent.simulation.children import unwind_on_signals
 from eih_agent.simulation.hil.bench import Bench, Wiring
 from eih_agent.simulation.hil.conformance import Conformance
 from eih_agent.simulation.hil.line import Line
@@ -84,8 +84,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    for number in signal.SIGTERM, signal.SIGHUP:  # these too must stop the children
-        signal.signal(number, signal.default_int_handler)
+    unwind_on_signals()
     for path in filter(None, (args.junit, getattr(args, "log", None))):
         try:
             path.open("a").close()  # fails now, and not after the run

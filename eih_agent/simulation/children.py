@@ -17,6 +17,12 @@ _GRACE_S = 5.0
 _INTERRUPTS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 
 
+def unwind_on_signals() -> None:
+    """Make each of them stop the children as Ctrl-C does, also where a shell had one ignored."""
+    for number in _INTERRUPTS:
+        signal.signal(number, signal.default_int_handler)
+
+
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
     """A private folder for sockets and logs. $TMPDIR may be too deep for a socket's path."""
