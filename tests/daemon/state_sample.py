@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from eih_agent.daemon.store import FORMAT
+from eih_agent.settings.load import to_document
 from firmware_bridge.protocol import Backhaul, Channel, Hello, Platform, Progress, UnitMessage
 from tests.daemon.parts import Parts
 
@@ -27,6 +28,7 @@ def write(folder):
     ):
         parts.controller.receive(UnitMessage("radio", 1, 0.0, body), parts.keeper.mission.now())
     parts.keeper.checkpoint()
+    parts.keeper.disk.write("file", to_document(parts.keeper.file), lambda error: None)
     parts.settle()
 
 
@@ -35,5 +37,5 @@ if __name__ == "__main__":
     target.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
         write(Path(scratch))
-        for name in ("settings", "checkpoint"):
+        for name in ("settings", "checkpoint", "file"):
             shutil.copyfile(Path(scratch, name), target / name)

@@ -6,6 +6,7 @@ import msgpack
 import pytest
 
 from eih_agent.daemon import store
+from eih_agent.daemon.startup import open_settings
 from eih_agent.daemon.store import Store, seal, unseal
 from eih_agent.errors import Refusal
 from eih_agent.settings.load import parse_scenario
@@ -42,6 +43,14 @@ def test_version_1_is_still_read(tmp_path):
     assert status["satellite"]["rate_bps"] == pytest.approx(1.5e5)
     assert status["users"]["waiting_bits"] == [5e6, 4e6]
     assert status["users"]["spectral_efficiency"] == pytest.approx([1, 10])
+
+
+def test_version_1_of_the_last_good_file_is_still_read(tmp_path, monkeypatch):
+    folder = shutil.copytree(SAMPLES / "state-v1", tmp_path / "state")
+    monkeypatch.setenv("STATE_DIRECTORY", str(folder))
+    file, _, problem = open_settings(tmp_path / "missing.toml")
+    assert (file.hub.backhaul_bps, [user.id for user in file.users]) == (1e5, ["a", "b"])
+    assert "cannot read it" in str(problem)
 
 
 def test_every_flipped_bit_and_every_cut_is_noticed():
