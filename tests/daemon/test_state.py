@@ -49,7 +49,7 @@ def test_version_1_of_the_last_good_file_is_still_read(tmp_path, monkeypatch):
     folder = shutil.copytree(SAMPLES / "state-v1", tmp_path / "state")
     monkeypatch.setenv("STATE_DIRECTORY", str(folder))
     file, _, problem = open_settings(tmp_path / "missing.toml")
-    assert (file.hub.backhaul_bps, [user.id for user in file.users]) == (1e5, ["a", "b"])
+    assert (file.hub.backhaul_bps, [user.id for user in file.users]) == (1e5, ["a", "b.1"])
     assert "cannot read it" in str(problem)
 
 
