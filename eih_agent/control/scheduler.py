@@ -1,7 +1,6 @@
 """One plan: beliefs become a situation, the policy decides, and the result becomes a schedule."""
 
 import math
-import sys
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +15,7 @@ from eih_agent.control.situation import Shares, Situation
 from eih_agent.control.turns import Turns
 from eih_agent.planning.access import access_bps
 from eih_agent.planning.problem import Demand, Floats
+from eih_agent.planning.shares import within
 from eih_agent.planning.uplink import usable_hz
 from eih_agent.settings.model import Scenario
 from firmware_bridge.protocol import Schedule
@@ -190,12 +190,9 @@ class Scheduler:
 
 
 def _within(shares: Floats, capacity: float) -> Floats:
-    """Shares whose sum is no more than `capacity`, in whichever order a unit adds them."""
-    most = capacity * (1 - 4 * max(0, len(shares) - 1) * sys.float_info.epsilon)
-    total = float(shares.sum())
-    if not math.isfinite(total):
+    if not math.isfinite(shares.sum()):
         raise ArithmeticError("the shares are not finite")
-    return np.minimum(shares * (most / total), most) if total > most else shares
+    return within(shares, capacity)
 
 
 def _on_the_wire(caps: Floats | None) -> list[float] | None:

@@ -15,7 +15,7 @@ from eih_agent.settings.model import Agent, Scenario
 from eih_agent.settings.write import to_toml
 from eih_agent.simulation.children import Process, last_words, python_child, scratch_folder
 from eih_agent.simulation.hardware import Hardware
-from eih_agent.simulation.world import known_at
+from eih_agent.simulation.world import join_times_s, known_at
 from firmware_bridge import transport
 from firmware_bridge.protocol import Report
 from firmware_bridge.protocol.reports import ROLES
@@ -45,8 +45,7 @@ class Rig:
         self._pipes: dict[str, transport.Socket] = {}
         self._scheduled: set[str] = set()
         self._started: float | None = None
-        events = hardware.scenario.events
-        self._joins_s = sorted({e.at_s for e in events if e.joins and e.at_s}, reverse=True)
+        self._joins_s = join_times_s(hardware.scenario)
 
     def __enter__(self) -> Self:
         return self

@@ -22,7 +22,7 @@ from firmware_bridge.protocol.limits import MAX_USERS
 from firmware_bridge.protocol.reports import ROLES
 
 _STEPS_PER_REPORT = 4
-_DUST_BITS = 0.5
+DUST_BITS = 0.5
 _LONGEST_S = 86_400.0
 _PART_OF = {
     "radio": ("bandwidth_hz", "max_bandwidth_hz", "lend_bandwidth"),
@@ -162,7 +162,7 @@ class Hardware:
         self._link_used_bits += float(moved.sent_bits.sum())
         self.peak_storage_bits = max(self.peak_storage_bits, float(after[1:].sum()))
 
-        done = (np.max(before, axis=0) >= _DUST_BITS) & (after.max(axis=0) < _DUST_BITS)
+        done = (np.max(before, axis=0) >= DUST_BITS) & (after.max(axis=0) < DUST_BITS)
         if done.any():
             all_done = self._empty(self.backlog)
             self.finished_s[done] = self.now + (
@@ -180,7 +180,7 @@ class Hardware:
         return enough_s
 
     def _empty(self, backlog: Backlog) -> bool:
-        return not (np.max(backlog, axis=0) >= _DUST_BITS)[~self._paused].any()
+        return not (np.max(backlog, axis=0) >= DUST_BITS)[~self._paused].any()
 
     def _take_arrivals(self) -> None:
         offered = self.world.arrived_bits * self.world.present

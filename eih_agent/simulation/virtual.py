@@ -5,7 +5,7 @@ from collections.abc import Callable
 from eih_agent.control.controller import Controller
 from eih_agent.settings.model import Scenario
 from eih_agent.simulation.hardware import Hardware
-from eih_agent.simulation.world import known_at
+from eih_agent.simulation.world import join_times_s, known_at
 from firmware_bridge.protocol import UnitMessage
 from firmware_bridge.protocol.reports import ROLES
 
@@ -18,7 +18,7 @@ def simulate(
     """Fly to the end or to the limit, and call `watch` after each round of reports."""
     hardware = Hardware(scenario)
     controller = controller or Controller(known_at(scenario, 0.0))
-    joins_s = sorted({e.at_s for e in scenario.events if e.joins and e.at_s}, reverse=True)
+    joins_s = join_times_s(scenario)
     reported = True
     while True:
         now = hardware.now

@@ -37,6 +37,11 @@ def known_at(scenario: Scenario, time_s: float) -> Scenario:
     return replace(scenario, users=users, traces=Traces(), simulation=Simulation(), events=())
 
 
+def join_times_s(scenario: Scenario) -> list[float]:
+    """When `known_at` changes, the latest first, so that the next can be popped."""
+    return sorted({e.at_s for e in scenario.events if e.joins and e.at_s}, reverse=True)
+
+
 def _with_true_means(scenario: Scenario) -> Scenario:
     """The paper takes r and R as known, so its plan is given the traces' means over the mission."""
     span_s = orchestrate(scenario.capacity, scenario.demand).latency_s

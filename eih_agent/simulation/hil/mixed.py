@@ -12,7 +12,7 @@ from eih_agent.control.columns import Indices
 from eih_agent.planning.problem import Floats
 from eih_agent.settings.model import Scenario
 from eih_agent.simulation.flows import Flows
-from eih_agent.simulation.hardware import Hardware
+from eih_agent.simulation.hardware import DUST_BITS, Hardware
 from firmware_bridge.protocol import Progress, Schedule, UnitMessage
 from firmware_bridge.protocol.reports import TOTALS
 
@@ -23,7 +23,6 @@ STAGE_OF = {
     "cycles": "compute",
     "sent_bits": "backhaul",
 }
-_DUST_BITS = 0.5
 
 
 class Accounts:
@@ -102,11 +101,11 @@ class MixedHardware(Hardware):
         airtime, cycles = self._owed("airtime_hz_s"), self._owed("cycles")
         moved = Flows(received, airtime, computed, cycles, made, sent_raw + sent_output, sent_raw)
 
-        had_data = np.max(self.backlog, axis=0) >= _DUST_BITS
+        had_data = np.max(self.backlog, axis=0) >= DUST_BITS
         for level, after in zip(self.backlog, moved.after(self.backlog), strict=True):
             level[:] = np.maximum(after, 0.0)
         self._totals += moved
-        self.finished_s[had_data & (np.max(self.backlog, axis=0) < _DUST_BITS)] = self.now
+        self.finished_s[had_data & (np.max(self.backlog, axis=0) < DUST_BITS)] = self.now
         self.peak_storage_bits = max(self.peak_storage_bits, float(np.sum(self.backlog[1:])))
 
     def _computing(self, raw: Floats) -> tuple[Floats, Floats]:
