@@ -5,8 +5,8 @@ from pathlib import Path
 
 import msgpack
 
-from eih_agent.daemon import record_format as form
-from eih_agent.review.reader import Record
+from eih_agent.record import format as form
+from eih_agent.record.reader import Record
 from firmware_bridge.protocol import Channel, UnitMessage
 
 SAMPLE = Path(__file__).parent / "samples" / "record-v1.eihrec"

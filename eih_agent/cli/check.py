@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from eih_agent.daemon.access import read_holders
+from eih_agent.daemon.ground.roles import read_holders
 from eih_agent.errors import InputError
 from eih_agent.ground.client import Client
 from eih_agent.output import print_json, printable, si

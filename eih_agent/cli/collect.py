@@ -8,7 +8,7 @@ from eih_agent.cli import datapath
 from eih_agent.errors import InputError
 from firmware_bridge.keys import read_public_key, read_secret_key
 from firmware_bridge.process import configure_logging
-from firmware_bridge.relay.collector import Collector
+from firmware_bridge.relay.centre.collector import Collector
 from firmware_bridge.relay.link import ServerKeys
 from firmware_bridge.relay.running import run_until_stopped
 

@@ -4,10 +4,10 @@ import argparse
 import math
 
 from eih_agent.output import print_json, table
-from eih_agent.planning.baselines import SCHEMES, compare
 from eih_agent.planning.optimum import orchestrate
 from eih_agent.planning.problem import Capacity, Demand
 from eih_agent.settings.load import load_scenario
+from eih_agent.study.baselines import SCHEMES, compare
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 from eih_agent.cli.arguments import checked
 from eih_agent.errors import InputError, Refusal
-from eih_agent.ground import wording
+from eih_agent.ground import status_text
 from eih_agent.ground.client import Client, Options, OutcomeUnknown
 from eih_agent.ground.wire import Message
 from eih_agent.output import print_json, printable, table
@@ -177,17 +177,17 @@ def _rows(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
 def _status(status: Message) -> list[str]:
     schedule = f"{status['epoch']}.{status['sequence']}"
     lines = [f"revision {status['revision']}, schedule {schedule}, policy {status['policy']}"]
-    lines += [f"{label:<10}{text}" for label, text in wording.summary(status)]
+    lines += [f"{label:<10}{text}" for label, text in status_text.summary(status)]
     lines += [f"{'ALERT':<10}{alert['text']}" for alert in status["alerts"]]
-    if users := [wording.user_row(user) for user in status["users"]]:
-        lines += ["", *_rows(wording.USER_HEADER, users)]
+    if users := [status_text.user_row(user) for user in status["users"]]:
+        lines += ["", *_rows(status_text.USER_HEADER, users)]
     units = [
         [
             unit["name"],
             ",".join(unit["roles"]) or "reports",
             unit["health"],
-            wording.applied(unit),
-            wording.span(unit["age_s"]),
+            status_text.applied(unit),
+            status_text.span(unit["age_s"]),
         ]
         for unit in status["units"]
     ]
@@ -246,11 +246,11 @@ def _acknowledgement(answer: Message) -> list[str]:
         again = " (already applied)" if answer.get("repeated") else ""
         lines = [
             f"revision {answer['revision']}{again}: {changes}",
-            f"upload: {wording.finish(answer['latency_s'], answer['bottleneck'])}",
+            f"upload: {status_text.finish(answer['latency_s'], answer['bottleneck'])}",
         ]
     if answer.get("left_alone"):
         lines.append(f"left as the hub's own file has them: {', '.join(answer['left_alone'])}")
     if "confirm_within_s" in answer:
-        within = wording.span(answer["confirm_within_s"])
+        within = status_text.span(answer["confirm_within_s"])
         lines.append(f"send `confirm` within {within}, or this is rolled back")
     return lines

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from eih_agent.cli.arguments import SPEED, add_mission_flags, with_mission_flags
-from eih_agent.cli.mission import ProgressView, print_outcome
+from eih_agent.cli.mission_view import ProgressView, print_outcome
 from eih_agent.errors import Refusal
 from eih_agent.settings.load import load_scenario
 from eih_agent.simulation import demo

@@ -10,10 +10,10 @@ from tempfile import TemporaryFile
 import numpy as np
 
 from eih_agent.errors import InputError, Refusal
-from eih_agent.figures.topologies import middle_user, random_topologies
 from eih_agent.output import print_json, printable
-from eih_agent.planning import experiments
 from eih_agent.planning.problem import Demand
+from eih_agent.study import experiments
+from eih_agent.study.topologies import middle_user, random_topologies
 
 _MOST_TOPOLOGIES = 10_000
 _BAR_WIDTH = 30
@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
     if not 0 <= seed < 2**63:
         raise InputError(f"--seed must be from 0 to 2^63 - 1, not {seed}")
     # Here, so that --help needs no matplotlib and its absence shows before any work is done.
-    from eih_agent.figures import plots
+    from eih_agent.study import plots
 
     _prepare(folder)
     topologies = random_topologies(count, seed)

@@ -16,9 +16,9 @@ from eih_agent.settings.model import Scenario
 from eih_agent.settings.relay import Relay, RelayUser
 from firmware_bridge.keys import ClientKeys, read_key_folder, read_secret_key
 from firmware_bridge.process import configure_logging
-from firmware_bridge.relay.hub import Hub, HubSettings
+from firmware_bridge.relay.hub.loop import Hub, HubSettings
+from firmware_bridge.relay.hub.processors import Command, Processor
 from firmware_bridge.relay.link import ServerKeys
-from firmware_bridge.relay.processors import Command, Processor
 from firmware_bridge.relay.running import run_until_stopped
 from firmware_bridge.transport import is_local
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from eih_agent.cli.arguments import checked
 from eih_agent.errors import Refusal
 from eih_agent.output import print_json, printable
-from eih_agent.review.reader import Record
-from eih_agent.review.replay import Outcome, replay
+from eih_agent.record.reader import Record
+from eih_agent.record.replay import Outcome, replay
 from eih_agent.settings.fields import Quantity
 
 _LOSSES_SHOWN = 10

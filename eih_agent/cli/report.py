@@ -10,16 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from eih_agent.cli.arguments import add_mission_flags, with_mission_flags
-from eih_agent.cli.mission import ProgressView
+from eih_agent.cli.mission_view import ProgressView
 from eih_agent.errors import InputError
 from eih_agent.output import print_json, printable
-from eih_agent.review import page, words
-from eih_agent.review.reader import Record, is_record
-from eih_agent.review.rehearsal import simulate_into
-from eih_agent.review.timeline import Timeline
+from eih_agent.record.reader import Record, is_record
+from eih_agent.report import page, summary
+from eih_agent.report.timeline import Timeline
 from eih_agent.settings.load import load_scenario
 from eih_agent.settings.model import Scenario
 from eih_agent.simulation.hardware import Hardware
+from eih_agent.simulation.recorded import simulate_into
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -97,7 +97,7 @@ def write_page(
 ) -> dict[str, Any]:
     record = Record(paths)
     timeline = Timeline(record, users)
-    summary = words.summary(timeline, record)
+    summary = summary.summary(timeline, record)
     # A name such as mission.toml says little without its folder.
     *_, folder, name = "", "", *Path(os.path.normpath(source.absolute())).parts[1:]
     title = f"{folder}/{name}" if name in ("mission.toml", "record") else name
@@ -105,6 +105,6 @@ def write_page(
     return {
         "page": str(output),
         "summary": summary,
-        **words.totals_of(timeline)._asdict(),
+        **summary.totals_of(timeline)._asdict(),
         "losses": [asdict(loss) for loss in record.losses],
     }

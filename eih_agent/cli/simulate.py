@@ -5,11 +5,11 @@ import sys
 from pathlib import Path
 
 from eih_agent.cli.arguments import add_mission_flags, with_mission_flags
-from eih_agent.cli.mission import ProgressView, print_outcome
+from eih_agent.cli.mission_view import ProgressView, print_outcome
 from eih_agent.cli.report import check_page, check_target, recorded_mission, write_page
-from eih_agent.daemon.record_format import MARKER, segments_in
 from eih_agent.errors import InputError
 from eih_agent.output import printable
+from eih_agent.record.format import MARKER, segments_in
 from eih_agent.settings.load import load_scenario
 from eih_agent.settings.model import Scenario
 from eih_agent.simulation.hardware import Hardware

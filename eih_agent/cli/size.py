@@ -14,12 +14,12 @@ from eih_agent.cli.arguments import checked
 from eih_agent.errors import InputError
 from eih_agent.estimation.prior import air_to_ground_efficiency
 from eih_agent.output import print_json, si, table
-from eih_agent.planning.payload import Payload, covering, size_payload
 from eih_agent.planning.problem import Demand
 from eih_agent.planning.sizing import RESOURCES, meets
 from eih_agent.settings.fields import Quantity
 from eih_agent.settings.load import load_scenario
 from eih_agent.settings.model import Scenario, Traces
+from eih_agent.study.payload import Payload, covering, size_payload
 
 _MAX_TOPOLOGIES = 100_000
 _RINGS = 4097  # distances at which the channel model is evaluated; users lie between them

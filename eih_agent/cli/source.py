@@ -29,7 +29,7 @@ from firmware_bridge.sources.delivery import Delivery, NotTaken
 from firmware_bridge.sources.devices import DeviceMap
 from firmware_bridge.sources.feeds import DEFAULT_BAUD, Feed, is_udp, open_feed
 from firmware_bridge.sources.iw import read_iw
-from firmware_bridge.sources.outlets import Printer, Reporter
+from firmware_bridge.sources.outputs import Printer, Reporter
 from firmware_bridge.sources.reading import Account, Reading, SourceError
 from firmware_bridge.sources.srsran import read_srsran
 from firmware_bridge.sources.table import TableFormat, read_table

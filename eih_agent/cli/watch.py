@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from eih_agent.cli.arguments import checked
 from eih_agent.ground.client import Client
-from eih_agent.ground.feed import DEFAULT_RATE_BPS, Feed
+from eih_agent.ground.polling import DEFAULT_RATE_BPS, Feed
 from eih_agent.output import print_json
 from eih_agent.settings.fields import Quantity
 from firmware_bridge.process import catching

@@ -12,10 +12,10 @@ from eih_agent.control.ledger import Backlog
 from eih_agent.control.parking import REASONS
 from eih_agent.control.policy import decide
 from eih_agent.control.situation import Shares, Situation
-from eih_agent.control.turns import Turns
+from eih_agent.control.subchannels import Turns
 from eih_agent.planning.access import access_bps
+from eih_agent.planning.arithmetic import within
 from eih_agent.planning.problem import Demand, Floats
-from eih_agent.planning.shares import within
 from eih_agent.planning.uplink import usable_hz
 from eih_agent.settings.model import Scenario
 from firmware_bridge.protocol import Schedule

@@ -11,18 +11,18 @@ from typing import NamedTuple
 import structlog
 import zmq
 
-from eih_agent.daemon.access import Holder, read_holders
-from eih_agent.daemon.desk import Desk
-from eih_agent.daemon.ground_link import GroundLink, open_ground_socket
-from eih_agent.daemon.keeper import Keeper
+from eih_agent.daemon.ground.link import GroundLink, open_ground_socket
+from eih_agent.daemon.ground.queries import Desk
+from eih_agent.daemon.ground.roles import Holder, read_holders
+from eih_agent.daemon.live_settings import Keeper
 from eih_agent.daemon.log import EventLog
 from eih_agent.daemon.notify import Notifier
 from eih_agent.daemon.startup import keep_good_file, open_settings
 from eih_agent.daemon.unit_link import UnitLink
-from eih_agent.daemon.worker import Worker
 from eih_agent.errors import InputError
 from eih_agent.settings.load import load_scenario
 from eih_agent.settings.model import Scenario
+from eih_agent.state.worker import Worker
 from firmware_bridge import transport
 from firmware_bridge.keys import Gatekeeper, read_key_folder, read_secret_key
 from firmware_bridge.process import catching

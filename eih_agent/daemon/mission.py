@@ -12,9 +12,9 @@ import msgpack
 from eih_agent.control.alerts import alerts
 from eih_agent.control.controller import Controller
 from eih_agent.control.status import hub_status, user_columns
-from eih_agent.daemon.edits import document_of
 from eih_agent.errors import Refusal
 from eih_agent.ground import wire
+from eih_agent.settings.edits import document_of
 from eih_agent.settings.model import Scenario
 from firmware_bridge.protocol import decode_from_agent, encode
 

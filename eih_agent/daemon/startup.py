@@ -8,11 +8,11 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from eih_agent.daemon.disk import Disk
-from eih_agent.daemon.store import Store
 from eih_agent.errors import InputError
 from eih_agent.settings.load import load_scenario, parse_scenario, to_document
 from eih_agent.settings.model import Scenario
+from eih_agent.state.files import Store
+from eih_agent.state.writes import Disk
 
 _GOOD_FILE = "file"
 

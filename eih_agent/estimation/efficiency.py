@@ -2,10 +2,10 @@
 
 import math
 
-_LN2 = math.log(2)
-_EULER = 0.5772156649015329
+from eih_agent.planning.fading import EULER, rayleigh_efficiency
+
 # Under Rayleigh fading the mean of the dB values lies this far below the linear mean: 2.507 dB.
-_LOG_MEAN_BIAS_DB = 10 * _EULER / math.log(10)
+_LOG_MEAN_BIAS_DB = 10 * EULER / math.log(10)
 
 # No receiver measures outside this range. Radios use such values (±99.9, 127, 255) for "unknown".
 SNR_RANGE_DB = (-60.0, 90.0)
@@ -37,21 +37,3 @@ def sample_efficiency(kind: str, value: float, noise_dbm: float) -> float | None
         return rayleigh_efficiency(10 ** ((value + _LOG_MEAN_BIAS_DB) / 10))
     snr = 10 ** (value / 10)
     return rayleigh_efficiency(snr) if kind == "mean_snr_db" else math.log2(1 + snr)
-
-
-def rayleigh_efficiency(mean_snr: float) -> float:
-    """E[log2(1 + SNR)] under Rayleigh fading with this linear mean: e^x·E1(x)/ln 2, x = 1/mean."""
-    if mean_snr < 1e-17:
-        return mean_snr / _LN2
-    x = 1 / mean_snr
-    if x < 2:
-        term, series = -1.0, 0.0
-        for k in range(1, 26):
-            term *= -x / k
-            series += term / k
-        return math.exp(x) * (series - _EULER - math.log(x)) / _LN2
-    # The continued fraction gives the product whole, where e^x alone would overflow.
-    tail = 0.0
-    for k in range(6 + int(100 / x), 0, -1):
-        tail = k * k / (x + 2 * k + 1 - tail)
-    return 1 / (x + 1 - tail) / _LN2

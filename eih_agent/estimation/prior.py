@@ -2,18 +2,34 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
-from eih_agent.estimation.efficiency import rayleigh_efficiency
-
-if TYPE_CHECKING:
-    from eih_agent.settings.model import Radio
+from eih_agent.planning.fading import rayleigh_efficiency
 
 _LIGHT_M_PER_S = 3e8  # as the paper rounds it
 _EARTH_RADIUS_M = 6_371_009.0
 
 
-def path_loss_db(hub_m: Sequence[float], user_m: Sequence[float], radio: "Radio") -> float:
+class Propagation(Protocol):
+    """What the channel model reads of the [radio] table."""
+
+    @property
+    def carrier_hz(self) -> float: ...
+    @property
+    def transmit_dbm(self) -> float: ...
+    @property
+    def noise_dbm(self) -> float: ...
+    @property
+    def los_loss_db(self) -> float: ...
+    @property
+    def nlos_loss_db(self) -> float: ...
+    @property
+    def los_a(self) -> float: ...
+    @property
+    def los_b(self) -> float: ...
+
+
+def path_loss_db(hub_m: Sequence[float], user_m: Sequence[float], radio: Propagation) -> float:
     """Free-space loss, plus the excess loss weighted by the chance of a line of sight."""
     distance_m = max(math.dist(hub_m, user_m), 1.0)
     elevation_deg = math.degrees(math.asin(min(1.0, abs(hub_m[2] - user_m[2]) / distance_m)))
@@ -23,7 +39,7 @@ def path_loss_db(hub_m: Sequence[float], user_m: Sequence[float], radio: "Radio"
 
 
 def air_to_ground_efficiency(
-    hub_m: Sequence[float], user_m: Sequence[float], radio: "Radio"
+    hub_m: Sequence[float], user_m: Sequence[float], radio: Propagation
 ) -> float:
     snr_db = radio.transmit_dbm - path_loss_db(hub_m, user_m, radio) - radio.noise_dbm
     return rayleigh_efficiency(10 ** (snr_db / 10))

@@ -5,8 +5,8 @@ import textwrap
 from rich.cells import cell_len
 from rich.text import Text
 
-from eih_agent.ground import wording
-from eih_agent.ground.feed import Glance
+from eih_agent.ground import status_text
+from eih_agent.ground.polling import Glance
 from eih_agent.ground.wire import Message
 from eih_agent.output import printable
 
@@ -23,7 +23,7 @@ def draw(glance: Glance | None, problem: str | None, width: int, height: int) ->
         lines += _wrapped("", problem or "calling the hub", "", width)
         return _page(lines, width, height), room_for_users(height)
     status, old = glance.status, glance.is_old()
-    body = [_labelled(label, text) for label, text in wording.summary(status)]
+    body = [_labelled(label, text) for label, text in status_text.summary(status)]
     body.append(_units(status["units"], width))
     body += _alerts(status["alerts"], width)
     head = [_heading(glance, old, width)]
@@ -55,7 +55,7 @@ def _bar(left: str, right: str, style: str, width: int) -> Text:
 
 
 def _heading(glance: Glance, old: bool, width: int) -> Text:
-    status, age = glance.status, wording.span(glance.age_s())
+    status, age = glance.status, status_text.span(glance.age_s())
     facts = printable(
         f"revision {status['revision']}  schedule {status['epoch']}.{status['sequence']}  "
         f"{status['policy']}"
@@ -81,7 +81,7 @@ def _units(units: list[Message], width: int) -> Text:
     ):
         healthy = unit["health"] == "ok"
         words = [unit["name"], unit["health"] if healthy else unit["health"].upper()]
-        text = printable(" ".join([*words, wording.applied(unit)] if unit["roles"] else words))
+        text = printable(" ".join([*words, status_text.applied(unit)] if unit["roles"] else words))
         if shown and line.cell_len + cell_len(text) > width - len(" +64 more"):
             line.append(f"+{len(units) - shown} more")
             break
@@ -111,8 +111,8 @@ def _table(users: list[Message], width: int) -> list[Text]:
         line.truncate(id_width, overflow="ellipsis", pad=True)
         return line.append("".join(f" {c:>{w}}" for c, w in zip(rest, _CELL_WIDTHS, strict=True)))
 
-    rows = [row(wording.user_row(user), _STATE_STYLES.get(user["state"], "")) for user in users]
-    return [row(list(wording.USER_HEADER), "bold underline"), *rows]
+    rows = [row(status_text.user_row(user), _STATE_STYLES.get(user["state"], "")) for user in users]
+    return [row(list(status_text.USER_HEADER), "bold underline"), *rows]
 
 
 def _footer(first: int, shown: int, total: int) -> Text:

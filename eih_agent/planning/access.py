@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eih_agent.estimation.efficiency import rayleigh_efficiency
+from eih_agent.planning.arithmetic import quiet
+from eih_agent.planning.fading import rayleigh_efficiency
 from eih_agent.planning.problem import LARGEST, Demand, Floats
-from eih_agent.planning.shares import quiet
 
 # 430 dB. A user above it keeps its r, and bends like one at this SNR, so that nothing overflows.
 _HIGHEST_LOG_SNR = 100.0

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from eih_agent.errors import InputError
+from eih_agent.planning.arithmetic import quiet
 from eih_agent.planning.problem import Capacity, Demand, Plan
-from eih_agent.planning.shares import quiet
+from eih_agent.planning.single_tier import Optimum
 from eih_agent.planning.tiers import plan_tiers, split_tiers
-from eih_agent.planning.together import Optimum
 from eih_agent.planning.tradeoff import compute_order
 from eih_agent.planning.uplink import usable_hz
 

@@ -10,10 +10,10 @@ from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
+from eih_agent.planning.arithmetic import duration_s, quiet
 from eih_agent.planning.optimum import orchestrate
 from eih_agent.planning.problem import LARGEST, Capacity, Demand
 from eih_agent.planning.search import least_passing
-from eih_agent.planning.shares import duration_s, quiet
 from eih_agent.planning.tiers import split_tiers
 from eih_agent.planning.tradeoff import START, TradeOff
 from eih_agent.planning.uplink import uplink, usable_hz

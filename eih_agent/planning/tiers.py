@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from eih_agent.planning.arithmetic import rates, within
 from eih_agent.planning.problem import Capacity, Demand, Floats, Plan
-from eih_agent.planning.shares import rates, within
-from eih_agent.planning.together import Optimum
+from eih_agent.planning.single_tier import Optimum
 from eih_agent.planning.uplink import uplink
 
 # The lowest tiers beyond this count are planned as one, until higher ones have ended.

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from eih_agent.planning.arithmetic import duration_s
 from eih_agent.planning.problem import Demand, Floats
 from eih_agent.planning.search import gap, least_passing
-from eih_agent.planning.shares import duration_s
 
 _ROUND_UP = 1 + 4 * sys.float_info.epsilon
 

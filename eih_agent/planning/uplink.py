@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eih_agent.planning.access import Links
+from eih_agent.planning.arithmetic import duration_s, rates, within
 from eih_agent.planning.problem import Demand, Floats
 from eih_agent.planning.search import gap, least_passing
-from eih_agent.planning.shares import duration_s, rates, within
 
 # Needs of this size and more count as a dead link, so that their sum cannot overflow.
 _ENDLESS = 1e200

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 
 from eih_agent.errors import InputError
-from eih_agent.estimation.efficiency import rayleigh_efficiency
 from eih_agent.estimation.prior import air_to_ground_efficiency
+from eih_agent.planning.fading import rayleigh_efficiency
 from eih_agent.planning.optimum import PREFERENCES
 from eih_agent.planning.problem import Capacity, Demand, Floats
 from eih_agent.settings.drivers import Cgroup, Serial, Tc

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from firmware_bridge.protocol import Channel
+from firmware_bridge.sources.json_objects import inner, number, objects, records
 from firmware_bridge.sources.reading import Account, Reading, Times
-from firmware_bridge.sources.records import inner, number, objects, records
 
 _MOST_SNR_DB = 40  # A LoRa receiver gives quarters of a dB in one signed byte.
 _HEX = re.compile(r"(?:[0-9a-f]{16}){1,2}")

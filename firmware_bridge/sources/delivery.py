@@ -20,7 +20,7 @@ from firmware_bridge.protocol import Channel, Platform
 from firmware_bridge.protocol.limits import MAX_USERS, valid_id
 from firmware_bridge.sources.devices import DeviceMap
 from firmware_bridge.sources.feeds import TURN_S, Feed
-from firmware_bridge.sources.outlets import Outlet
+from firmware_bridge.sources.outputs import Outlet
 from firmware_bridge.sources.reading import Account, Reading
 
 Dated = tuple[float, Channel | Platform]

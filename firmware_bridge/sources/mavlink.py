@@ -10,7 +10,7 @@ from pymavlink.dialects.v20 import common
 
 from firmware_bridge.protocol import Platform
 from firmware_bridge.sources.battery import Trend
-from firmware_bridge.sources.frames import frames
+from firmware_bridge.sources.mavlink_frames import frames
 from firmware_bridge.sources.reading import Account, Reading
 
 _WANTED = {

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from firmware_bridge.protocol import Channel
 from firmware_bridge.protocol.limits import MAX_USERS
+from firmware_bridge.sources.json_objects import inner, number, objects, records
 from firmware_bridge.sources.reading import Account, Reading, Times
-from firmware_bridge.sources.records import inner, number, objects, records
 
 _KIND = "log_mean_snr_db"  # srsRAN adds up dB values and divides by their number
 _SNR_RANGE_DB = (-60.0, 90.0)  # leaves out the clamp at ±99.9

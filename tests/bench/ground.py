@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from threading import Event, Thread
 
-from eih_agent.daemon.keeper import CHECKPOINT_INTERVAL_S
+from eih_agent.daemon.live_settings import CHECKPOINT_INTERVAL_S
 from firmware_bridge.protocol import Backhaul, Channel, Platform, Progress
 from firmware_bridge.unit import Unit
 from tests.ground.hub import Hub

@@ -6,9 +6,9 @@ import time
 from pathlib import Path
 
 from eih_agent.control.controller import Controller
-from eih_agent.daemon.record_store import Segments
-from eih_agent.daemon.recorder import BackgroundRecorder
-from eih_agent.daemon.recording import RecordingController
+from eih_agent.record.controller import RecordingController
+from eih_agent.record.segments import Segments
+from eih_agent.record.writer import BackgroundRecorder
 from eih_agent.settings.load import parse_scenario
 from firmware_bridge.protocol import Ack, Backhaul, Channel, Progress, UnitMessage
 from firmware_bridge.protocol.reports import ROLES

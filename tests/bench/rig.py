@@ -23,7 +23,7 @@ import numpy as np
 
 from eih_agent import Capacity, Demand, orchestrate
 from firmware_bridge.keys import create_keys
-from firmware_bridge.relay.processors import pack
+from firmware_bridge.relay.codecs import pack
 from firmware_bridge.relay.wire import CHUNK_BYTES
 from tests.namespaces import namespace, veth
 from tests.support import EIH, wait_until

@@ -25,8 +25,8 @@ from unittest.mock import patch
 
 import structlog
 
-from eih_agent.daemon.journal import ENTRIES_KEPT
 from eih_agent.settings.load import to_document
+from eih_agent.state.journal import ENTRIES_KEPT
 from firmware_bridge.protocol import Ack, Backhaul, Channel, Hello, Platform, Progress, UnitMessage
 from firmware_bridge.protocol.reports import TOTALS
 from tests.agent import BareUnit, save

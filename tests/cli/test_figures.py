@@ -7,10 +7,10 @@ import pytest
 from PIL import Image
 from pytest import approx
 
-import eih_agent.figures
+import eih_agent.study
 from eih_agent.cli import figures
 from eih_agent.cli.main import main
-from eih_agent.figures.topologies import random_topologies
+from eih_agent.study.topologies import random_topologies
 from tests.support import eih
 
 HEADERS = {
@@ -41,8 +41,8 @@ def test_it_writes_four_pictures_and_their_numbers_for_the_seed(tmp_path):
 
 
 def test_missing_matplotlib_is_named_before_any_work(tmp_path, monkeypatch, capsys):
-    monkeypatch.delattr(eih_agent.figures, "plots", raising=False)
-    monkeypatch.delitem(sys.modules, "eih_agent.figures.plots", raising=False)
+    monkeypatch.delattr(eih_agent.study, "plots", raising=False)
+    monkeypatch.delitem(sys.modules, "eih_agent.study.plots", raising=False)
     for name in ["matplotlib", *(n for n in sys.modules if n.startswith("matplotlib."))]:
         monkeypatch.setitem(sys.modules, name, None)
     assert main(["figures", str(tmp_path / "out")]) == 1

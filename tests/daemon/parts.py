@@ -3,14 +3,14 @@
 import os
 from contextlib import contextmanager
 
-from eih_agent.daemon.access import Holder
-from eih_agent.daemon.desk import Desk
-from eih_agent.daemon.disk import Disk
-from eih_agent.daemon.ground_link import refusal
-from eih_agent.daemon.keeper import Keeper
-from eih_agent.daemon.store import Store
+from eih_agent.daemon.ground.link import refusal
+from eih_agent.daemon.ground.queries import Desk
+from eih_agent.daemon.ground.roles import Holder
+from eih_agent.daemon.live_settings import Keeper
 from eih_agent.errors import InputError, Refusal
 from eih_agent.settings.load import parse_scenario
+from eih_agent.state.files import Store
+from eih_agent.state.writes import Disk
 
 OPERATOR = Holder("ops", "operator", "K" * 40)
 WORK = {"cycles_per_bit": 1000.0, "output_ratio": 1.0, "spectral_efficiency": 10.0}

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from eih_agent.estimation.efficiency import rayleigh_efficiency, sample_efficiency
+from eih_agent.estimation.efficiency import sample_efficiency
+from eih_agent.planning.fading import rayleigh_efficiency
 from firmware_bridge.protocol.reports import CHANNEL_KINDS
 
 # 3GPP TS 38.214, tables 5.2.2.1-2 and -3: bits per symbol, and code rates in 1024ths.

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import msgpack
 
-from eih_agent.daemon.store import unseal
 from eih_agent.ground import wire
+from eih_agent.state.files import unseal
 from firmware_bridge.protocol import (
     Ack,
     Backhaul,

@@ -18,18 +18,18 @@ from structlog.testing import capture_logs
 from eih_agent.cli.report import write_page
 from eih_agent.control.alerts import alerts
 from eih_agent.control.status import hub_status
-from eih_agent.daemon import record_format as form
-from eih_agent.daemon.desk import Desk
-from eih_agent.daemon.disk import CHECKPOINT, JOURNAL, Disk
-from eih_agent.daemon.keeper import Keeper
-from eih_agent.daemon.store import Store, seal
+from eih_agent.daemon.ground.queries import Desk
+from eih_agent.daemon.live_settings import Keeper
 from eih_agent.errors import InputError, Refusal
 from eih_agent.ground import wire
-from eih_agent.review.reader import Record
-from eih_agent.review.replay import replay
+from eih_agent.record import format as form
+from eih_agent.record.reader import Record
+from eih_agent.record.replay import replay
 from eih_agent.settings import quantities
 from eih_agent.settings.load import load_scenario, parse_scenario, to_document
 from eih_agent.settings.logs import read_channel_log, read_rate_log
+from eih_agent.state.files import Store, seal
+from eih_agent.state.writes import CHECKPOINT, JOURNAL, Disk
 from firmware_bridge.drivers.serial import frames
 from firmware_bridge.logs import LogError
 from firmware_bridge.logs.columns import RATE, SNR, TIME, USER

@@ -7,7 +7,7 @@ import msgpack
 import pytest
 
 from firmware_bridge.protocol import Schedule, fallback
-from firmware_bridge.sources import records
+from firmware_bridge.sources import json_objects
 from firmware_bridge.sources.chirpstack import read_chirpstack
 from tests.firmware_bridge.sources.feeding import read, samples, uplink_v4
 from tests.fuzz import seeds
@@ -33,8 +33,8 @@ def test_a_vanishing_share_gives_no_infinite_rate_in_the_fallback():
 
 
 def test_damage_deep_in_json_is_not_read_again_for_each_level(monkeypatch):
-    decoder = Mock(wraps=records._DECODER)
-    monkeypatch.setattr(records, "_DECODER", decoder)
+    decoder = Mock(wraps=json_objects._DECODER)
+    monkeypatch.setattr(json_objects, "_DECODER", decoder)
     text = '{"a":' * 500 + "damage\n" + uplink_v4("01" * 8, 5.0)
     readings, skipped = read(read_chirpstack, text)
     assert (samples(readings), skipped) == ([("01" * 8, 5.0)], {"damaged JSON": 1})

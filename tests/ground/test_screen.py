@@ -4,9 +4,9 @@ import pytest
 from rich.cells import cell_len
 
 from eih_agent.ground.client import _with_rows
-from eih_agent.ground.feed import Glance
+from eih_agent.ground.polling import Glance
 from eih_agent.ground.screen import draw
-from eih_agent.ground.wording import short, span
+from eih_agent.ground.status_text import short, span
 from tests.daemon.parts import DOCUMENT, WORK, Parts
 
 

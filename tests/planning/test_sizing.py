@@ -6,7 +6,6 @@ import pytest
 from pytest import approx
 
 from eih_agent import Capacity, Demand, orchestrate
-from eih_agent.planning.payload import size_payload
 from eih_agent.planning.sizing import (
     RESOURCES,
     least,
@@ -15,6 +14,7 @@ from eih_agent.planning.sizing import (
     least_compute_cps,
     limit,
 )
+from eih_agent.study.payload import size_payload
 from tests.planning import reference_limits as reference
 from tests.planning.reference import WORKED_HUB as HUB
 from tests.planning.reference import WORKED_USERS as USERS

@@ -9,7 +9,7 @@ cd "$(dirname "$0")/../.."
 
 cache=$(realpath -m "${EIH_ARM_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/eih-arm}")
 host_python=${PYTHON:-python3}
-[ $# -gt 0 ] || set -- tests/planning tests/firmware_bridge/test_{codec,schedule,transport,unit,keys}.py
+[ $# -gt 0 ] || set -- tests/planning tests/study tests/firmware_bridge/test_{codec,schedule,transport,unit,keys}.py
 
 # unpack ARCHITECTURE PACKAGE...: with their dependencies, into $cache/ARCHITECTURE-root.
 unpack() {

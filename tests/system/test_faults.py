@@ -203,7 +203,7 @@ FAULTS_OF_OURS = """
 import os
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 from eih_agent.control import scheduler, units
-from eih_agent.daemon import desk
+from eih_agent.daemon.ground import queries
 
 def spoil(owner, name, when):
     sound = getattr(owner, name)
@@ -214,7 +214,7 @@ def spoil(owner, name, when):
 
 spoil(scheduler.Scheduler, "situation", lambda self, _: self._beliefs.drone.battery_fraction == 0.5)
 spoil(units.Units, "answered", lambda self, name, answer: name == "cursed")
-spoil(desk.Desk, "_keys", lambda *args: True)
+spoil(queries.Desk, "_keys", lambda *args: True)
 """
 
 

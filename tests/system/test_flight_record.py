@@ -5,10 +5,10 @@ import signal
 import tempfile
 from contextlib import ExitStack
 
-from eih_agent.daemon import record_format as form
-from eih_agent.review.reader import Record
-from eih_agent.review.replay import replay
-from eih_agent.review.timeline import Timeline
+from eih_agent.record import format as form
+from eih_agent.record.reader import Record
+from eih_agent.record.replay import replay
+from eih_agent.report.timeline import Timeline
 from firmware_bridge.protocol import Backhaul, Channel, Platform, Progress
 from firmware_bridge.protocol.codec import as_map
 from firmware_bridge.protocol.reports import ROLES

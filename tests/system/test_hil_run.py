@@ -16,11 +16,11 @@ import zmq
 
 from eih_agent.cli.main import main
 from eih_agent.control.controller import Controller
+from eih_agent.hil.agent_socket import open_door
 from eih_agent.settings.hil import LINK_FAULTS, PROCESS_FAULTS
 from eih_agent.settings.load import load_scenario
 from eih_agent.settings.model import Agent
 from eih_agent.settings.write import to_toml
-from eih_agent.simulation.hil.door import open_door
 from firmware_bridge.keys import ClientKeys, Gatekeeper, create_keys
 from firmware_bridge.protocol import Channel, Progress, decode_from_unit, encode
 from firmware_bridge.unit import Unit

@@ -13,10 +13,10 @@ from pathlib import Path
 import zmq
 
 from firmware_bridge.protocol import Backhaul, Progress, Schedule, decode_from_unit, encode
-from firmware_bridge.relay.collector import Collector
-from firmware_bridge.relay.hub import Hub, HubSettings
-from firmware_bridge.relay.outbox import Outbox
-from firmware_bridge.relay.sender import Sender
+from firmware_bridge.relay.centre.collector import Collector
+from firmware_bridge.relay.hub.loop import Hub, HubSettings
+from firmware_bridge.relay.sensor.outbox import Outbox
+from firmware_bridge.relay.sensor.sender import Sender
 from firmware_bridge.relay.wire import CHUNK_BYTES, Chunk, File
 from tests.support import wait_until
 

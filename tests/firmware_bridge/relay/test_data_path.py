@@ -8,10 +8,12 @@ from contextlib import ExitStack
 import pytest
 import zmq
 
-from firmware_bridge.relay import forwarding, hub, link, window
-from firmware_bridge.relay.outbox import Outbox
-from firmware_bridge.relay.processors import Command
-from firmware_bridge.relay.sender import Sender
+from firmware_bridge.relay import link, window
+from firmware_bridge.relay.hub import forwarding
+from firmware_bridge.relay.hub import loop as hub
+from firmware_bridge.relay.hub.processors import Command
+from firmware_bridge.relay.sensor.outbox import Outbox
+from firmware_bridge.relay.sensor.sender import Sender
 from firmware_bridge.relay.wire import CHUNK_BYTES, Denial, Receipt, decode, encode
 from tests.firmware_bridge.relay.ends import chunks_of, contents, noise, text, write
 from tests.hubs import Bench, worked

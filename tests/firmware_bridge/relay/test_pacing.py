@@ -4,7 +4,7 @@ from collections import Counter, deque
 
 import pytest
 
-from firmware_bridge.relay.shares import Shares
+from firmware_bridge.relay.hub.shares import Shares
 from firmware_bridge.relay.window import Window
 from firmware_bridge.relay.wire import CHUNK_BYTES
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from firmware_bridge.protocol import ProtocolError
-from firmware_bridge.relay.processors import unpack
+from firmware_bridge.relay.codecs import unpack
 from firmware_bridge.relay.wire import (
     Chunk,
     Denial,

@@ -11,7 +11,7 @@ from firmware_bridge.sources import delivery
 from firmware_bridge.sources.delivery import Delivery, at_once, in_order
 from firmware_bridge.sources.devices import DeviceMap
 from firmware_bridge.sources.feeds import Feed, open_feed
-from firmware_bridge.sources.outlets import Printer
+from firmware_bridge.sources.outputs import Printer
 from firmware_bridge.sources.reading import Account, Reading
 
 

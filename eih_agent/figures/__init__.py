@@ -1,1 +1,0 @@
-"""The paper's simulation figures: its random topologies, and the drawing."""

@@ -1,0 +1,1 @@
+"""The flight record: its format, writing it, reading it, and deciding it again."""

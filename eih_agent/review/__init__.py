@@ -1,1 +1,0 @@
-"""After a flight: reading its record, deciding it again, and drawing it."""

@@ -1,0 +1,1 @@
+"""What outlasts a power cut: sealed files, the settings' revisions, and their writing."""

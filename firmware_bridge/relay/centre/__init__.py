@@ -1,0 +1,1 @@
+"""The command centre's end of the data path: putting files together again."""

@@ -1,0 +1,1 @@
+"""The sensor's end of the data path: finding files and uploading them."""
