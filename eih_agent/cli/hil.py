@@ -14,8 +14,8 @@ from eih_agent.errors import InputError, Refusal
 from eih_agent.hil.bench import Bench, Wiring
 from eih_agent.hil.conformance import Conformance
 from eih_agent.hil.findings import Finding, junit
-from eih_agent.hil.partly_real import MixedHardware
-from eih_agent.hil.unit_under_test import Line
+from eih_agent.hil.partly_real import PartlyRealHardware
+from eih_agent.hil.unit_under_test import UnitUnderTest
 from eih_agent.output import print_json, printable
 from eih_agent.settings.fields import ENDPOINT
 from eih_agent.settings.hil import DURATION
@@ -106,26 +106,26 @@ def _check(args: argparse.Namespace) -> int:
     plan = Controller(scenario).step(0.0)
     if plan is None:
         raise Refusal("these settings give no schedule to test with; try `eih plan` on them")
-    with Line(_door(scenario, args), args.program) as line:
+    with UnitUnderTest(_listen(scenario, args), args.program) as tested:
         if not args.program:
-            _say(f"Waiting for a unit at {line.endpoint}")
-        findings = Conformance(line, plan, args.ack or scenario.hil.ack_s, args.wait).findings()
-    return _give_verdict(args, "eih.hil.check", findings, unit=line.unit)
+            _say(f"Waiting for a unit at {tested.endpoint}")
+        findings = Conformance(tested, plan, args.ack or scenario.hil.ack_s, args.wait).findings()
+    return _give_verdict(args, "eih.hil.check", findings, unit=tested.unit)
 
 
 def _run(args: argparse.Namespace) -> int:
     scenario = with_mission_flags(load_scenario(args.file), args)
-    door, keys = _door(scenario, args), None
+    listen, keys = _listen(scenario, args), None
     if args.agent_key:
-        if not (args.agent and door.secret_key):
+        if not (args.agent and listen.secret_key):
             raise InputError("--agent-key goes with --agent, and needs --secret-key for the bench")
-        keys = ClientKeys.load(args.agent_key, door.secret_key)
+        keys = ClientKeys.load(args.agent_key, listen.secret_key)
     if args.agent and not (keys or is_local(args.agent)):
         raise InputError(f"{args.agent} is on another board; give --agent-key and --secret-key")
-    if args.real and args.agent and args.agent == (door.endpoint or default_endpoint()):
+    if args.real and args.agent and args.agent == (listen.endpoint or default_endpoint()):
         raise InputError(f"the agent has {args.agent}; give real units another with --endpoint")
-    hardware = MixedHardware(scenario)
-    wiring = Wiring(frozenset(args.real), door, args.agent, keys, args.wait, args.log)
+    hardware = PartlyRealHardware(scenario)
+    wiring = Wiring(frozenset(args.real), listen, args.agent, keys, args.wait, args.log)
     view = ProgressView()
     with Bench(hardware, args.speed, wiring, _say) as bench:
         findings = bench.run(view)
@@ -145,13 +145,13 @@ def _roles(text: str) -> list[str]:
     return roles
 
 
-def _door(scenario: Scenario, args: argparse.Namespace) -> Agent:
+def _listen(scenario: Scenario, args: argparse.Namespace) -> Agent:
     """Where real units find us, and who may come in."""
     given = {key: getattr(args, key) for key in ("endpoint", "secret_key", "unit_keys")}
-    door = replace(scenario.agent, **{key: value for key, value in given.items() if value})
-    if door.unit_keys and not door.secret_key:
+    listen = replace(scenario.agent, **{key: value for key, value in given.items() if value})
+    if listen.unit_keys and not listen.secret_key:
         raise InputError("the units' keys need --secret-key or agent.secret_key too")
-    return door
+    return listen
 
 
 def _say(text: str) -> None:

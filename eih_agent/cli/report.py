@@ -14,7 +14,8 @@ from eih_agent.cli.mission_view import ProgressView
 from eih_agent.errors import InputError
 from eih_agent.output import print_json, printable
 from eih_agent.record.reader import Record, is_record
-from eih_agent.report import page, summary
+from eih_agent.report import page
+from eih_agent.report.summary import summary_of, totals_of
 from eih_agent.report.timeline import Timeline
 from eih_agent.settings.load import load_scenario
 from eih_agent.settings.model import Scenario
@@ -97,7 +98,7 @@ def write_page(
 ) -> dict[str, Any]:
     record = Record(paths)
     timeline = Timeline(record, users)
-    summary = summary.summary(timeline, record)
+    summary = summary_of(timeline, record)
     # A name such as mission.toml says little without its folder.
     *_, folder, name = "", "", *Path(os.path.normpath(source.absolute())).parts[1:]
     title = f"{folder}/{name}" if name in ("mission.toml", "record") else name
@@ -105,6 +106,6 @@ def write_page(
     return {
         "page": str(output),
         "summary": summary,
-        **summary.totals_of(timeline)._asdict(),
+        **totals_of(timeline)._asdict(),
         "losses": [asdict(loss) for loss in record.losses],
     }

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from eih_agent.cli.arguments import checked
 from eih_agent.ground.client import Client
-from eih_agent.ground.polling import DEFAULT_RATE_BPS, Feed
+from eih_agent.ground.polling import DEFAULT_RATE_BPS, StatusPoller
 from eih_agent.output import print_json
 from eih_agent.settings.fields import Quantity
 from firmware_bridge.process import catching
@@ -50,15 +50,15 @@ def run(args: argparse.Namespace) -> None:
     from eih_agent.ground.screen import room_for_users
 
     console = Console(highlight=False)
-    feed = Feed(client, args.rate, room_for_users(console.height))
+    poller = StatusPoller(client, args.rate, room_for_users(console.height))
     live = console.is_terminal and not console.is_dumb_terminal
     try:
-        (_show if live else _print_changes)(console, feed)
+        (_show if live else _print_changes)(console, poller)
     finally:
-        feed.stop()
+        poller.stop()
 
 
-def _show(console: "Console", feed: Feed) -> None:
+def _show(console: "Console", poller: StatusPoller) -> None:
     from rich.live import Live
 
     from eih_agent.ground.screen import draw
@@ -66,32 +66,32 @@ def _show(console: "Console", feed: Feed) -> None:
     screen = Live(console=console, screen=True, auto_refresh=False)
     with catching() as signals, _keyboard() as keyboard, screen:
         while not signals.take():
-            page, feed.count = draw(feed.newest, feed.problem, *console.size)
+            page, poller.count = draw(poller.newest, poller.problem, *console.size)
             screen.update(page, refresh=True)
             pressed = select.select(keyboard, [], [], _REDRAW_S)[0]
             key = os.read(pressed[0], 16) if pressed else None
             if key in (b"q", b""):
                 return
-            if feed.newest:
-                first = feed.first + feed.count * _PAGE_KEYS.get(key or b"", 0)
-                total = feed.newest.status["user_count"]
-                first = max(0, min(first, total - feed.count))
-                if first != feed.first:
-                    feed.first = first
-                    feed.hurry()
+            if poller.newest:
+                first = poller.first + poller.count * _PAGE_KEYS.get(key or b"", 0)
+                total = poller.newest.status["user_count"]
+                first = max(0, min(first, total - poller.count))
+                if first != poller.first:
+                    poller.first = first
+                    poller.hurry()
 
 
-def _print_changes(console: "Console", feed: Feed) -> None:
+def _print_changes(console: "Console", poller: StatusPoller) -> None:
     """For a pipe or a file: a page for each new status, and one when it turns old."""
     from eih_agent.ground.screen import draw
 
     shown: object = (None, None)
     with catching() as signals:
         while not select.select([signals], [], [], _REDRAW_S)[0]:
-            glance = feed.newest
-            if (state := (glance and (glance.asked_at, glance.is_old()), feed.problem)) != shown:
+            glance = poller.newest
+            if (state := (glance and (glance.asked_at, glance.is_old()), poller.problem)) != shown:
                 shown = state
-                page, feed.count = draw(glance, feed.problem, *console.size)
+                page, poller.count = draw(glance, poller.problem, *console.size)
                 print(*filter(None, page.plain.split("\n")), sep="\n", end="\n\n", flush=True)
 
 

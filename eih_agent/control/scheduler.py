@@ -12,7 +12,7 @@ from eih_agent.control.ledger import Backlog
 from eih_agent.control.parking import REASONS
 from eih_agent.control.policy import decide
 from eih_agent.control.situation import Shares, Situation
-from eih_agent.control.subchannels import Turns
+from eih_agent.control.subchannels import Subchannels
 from eih_agent.planning.access import access_bps
 from eih_agent.planning.arithmetic import within
 from eih_agent.planning.problem import Demand, Floats
@@ -32,7 +32,7 @@ class Scheduler:
         self._scenario = scenario
         self._capacity = scenario.capacity
         self._beliefs = beliefs
-        self._turns = Turns(beliefs.columns)
+        self._subchannels = Subchannels(beliefs.columns)
         self._had_waiting = beliefs.columns.add("had_waiting")
         self._had_any = beliefs.columns.add("had_any")
         self._held: Shares | None = None  # what the `once` policy decided
@@ -93,7 +93,7 @@ class Scheduler:
         bandwidth_hz = _within(shares.bandwidth_hz, capacity.bandwidth_hz)
         if step_hz := capacity.subchannel_hz:
             caps = beliefs.settings.max_bandwidth_hz
-            bandwidth_hz = step_hz * self._turns.grant(
+            bandwidth_hz = step_hz * self._subchannels.grant(
                 bandwidth_hz / step_hz,
                 round(usable_hz(capacity.bandwidth_hz, step_hz) / step_hz),
                 None if caps is None else caps / step_hz,

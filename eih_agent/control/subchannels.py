@@ -10,7 +10,7 @@ from eih_agent.planning.problem import Floats
 _ROUNDING = 1e-6
 
 
-class Turns:
+class Subchannels:
     def __init__(self, columns: Columns) -> None:
         self._owed = columns.add("subchannels_owed")  # in subchannels × ticks
         self._short = columns.add("subchannels_short")  # under the schedule in force

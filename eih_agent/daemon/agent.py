@@ -12,9 +12,9 @@ import structlog
 import zmq
 
 from eih_agent.daemon.ground.link import GroundLink, open_ground_socket
-from eih_agent.daemon.ground.queries import Desk
+from eih_agent.daemon.ground.queries import Queries
 from eih_agent.daemon.ground.roles import Holder, read_holders
-from eih_agent.daemon.live_settings import Keeper
+from eih_agent.daemon.live_settings import LiveSettings
 from eih_agent.daemon.log import EventLog
 from eih_agent.daemon.notify import Notifier
 from eih_agent.daemon.startup import keep_good_file, open_settings
@@ -49,11 +49,11 @@ class Agent:
         self._log = structlog.get_logger()
         self._throttled = ThrottledLog(self._log)
         self._event_log = EventLog()
-        self._keeper = Keeper(file, self._disk, speed)
+        self._live = LiveSettings(file, self._disk, speed)
         if problem:
-            self._keeper.refuse_file(problem)
+            self._live.refuse_file(problem)
         self._notifier = Notifier()
-        self._mission = self._keeper.mission
+        self._mission = self._live.mission
         self._controller = self._mission.controller
         self._unit_keys: dict[bytes, str] = {}
         self._reader = Worker()  # of its own, so that one stuck file does not block the other
@@ -68,10 +68,10 @@ class Agent:
             stack.callback(context.destroy, 0)
             gatekeeper = Gatekeeper(context)
             socket = self._open_units(context, gatekeeper, stack)
-            self._keeper.start_recording()
+            self._live.start_recording()
             self._controller = self._mission.controller
-            if self._keeper.recorder:
-                stack.callback(self._keeper.recorder.close)
+            if self._live.recorder:
+                stack.callback(self._live.recorder.close)
             units = UnitLink(socket, self._controller, self._mission.now, self._throttled)
             handlers: dict[object, Callable[[], object]] = {
                 signals.fileno(): lambda: self._on_signals(signals.take()),
@@ -81,33 +81,33 @@ class Agent:
                 self._reader.fileno(): self._reader.collect,
                 **self._open_ground(context, gatekeeper, stack),
             }
-            self._keeper.tend()  # saves the new epoch before any schedule bears it
+            self._live.tend()  # saves the new epoch before any schedule bears it
             self._disk.worker.finish(_DISK_PATIENCE_S)
-            self._keeper.checkpoint()  # or an early crash would restart the deadline
+            self._live.checkpoint()  # or an early crash would restart the deadline
             self._keep_good_file()
 
             self._log.info(
                 "ready",
                 endpoint=socket.get_string(zmq.LAST_ENDPOINT),
-                ground=self._keeper.file.ground and self._keeper.file.ground.endpoint,
+                ground=self._live.file.ground and self._live.file.ground.endpoint,
                 users=len(self._controller.scenario.users),
-                revision=self._keeper.journal.revision,
+                revision=self._live.journal.revision,
             )
             self._loop(units, handlers)
             self._notifier.stopping()
-            self._keeper.checkpoint()
+            self._live.checkpoint()
             if not self._disk.worker.finish(_DISK_PATIENCE_S):
                 self._log.warning("save_failed", reason="the disk was too slow for a checkpoint")
         self._log.info("stopped")
 
     def _loop(self, units: UnitLink, handlers: dict[object, Callable[[], object]]) -> None:
-        keeper, mission, controller = self._keeper, self._mission, self._controller
+        live, mission, controller = self._live, self._mission, self._controller
         poller = zmq.Poller()
         for source in handlers:
             poller.register(source, zmq.POLLIN)
         while not self._stopping:
-            if time.monotonic() >= keeper.due_at:
-                keeper.tend()
+            if time.monotonic() >= live.due_at:
+                live.tend()
             controller.step(mission.now())
             units.send_schedule()
             self._log_events()
@@ -117,7 +117,7 @@ class Agent:
             resting = now < units.rests_until_s
             poller.modify(units.socket, 0 if resting else zmq.POLLIN)
             due_s = min(controller.due_s, units.rests_until_s if resting else math.inf)
-            due_at = min(keeper.due_at, self._notifier.due_at)
+            due_at = min(live.due_at, self._notifier.due_at)
             wait_s = min((due_s - now) / mission.speed, due_at - time.monotonic())
             for source, _ in poller.poll(max(0, math.ceil(wait_s * 1000))):
                 handlers[source]()
@@ -125,7 +125,7 @@ class Agent:
     def _open_units(
         self, context: transport.Context, gatekeeper: Gatekeeper, stack: ExitStack
     ) -> transport.Socket:
-        settings = self._keeper.file.agent
+        settings = self._live.file.agent
         socket = transport.open_socket(context, zmq.ROUTER)
         if settings.unit_keys is not None:
             if settings.secret_key is None:
@@ -138,15 +138,15 @@ class Agent:
     def _open_ground(
         self, context: transport.Context, gatekeeper: Gatekeeper, stack: ExitStack
     ) -> dict[object, Callable[[], object]]:
-        keeper = self._keeper
-        if (settings := keeper.file.ground) is None:
+        live = self._live
+        if (settings := live.file.ground) is None:
             return {}
-        keeper.take_keys(*read_holders(settings))
+        live.take_keys(*read_holders(settings))
         socket = open_ground_socket(context)
-        gatekeeper.guard(socket, "ground", read_secret_key(settings.secret_key), keeper.admitted)
+        gatekeeper.guard(socket, "ground", read_secret_key(settings.secret_key), live.admitted)
         stack.enter_context(transport.listening(socket, settings.endpoint))
-        desk = Desk(keeper)
-        link = GroundLink(socket, keeper.admitted, desk.serve, desk.counts, self._throttled)
+        queries = Queries(live)
+        link = GroundLink(socket, live.admitted, queries.serve, queries.counts, self._throttled)
         return {socket: link.drain}
 
     def _admit(self, gatekeeper: Gatekeeper) -> None:
@@ -168,30 +168,30 @@ class Agent:
             unit_keys = read_key_folder(folder) if folder else None
             return _Reading(file, read_holders(file.ground), unit_keys)
         except (InputError, OSError) as error:
-            return _Reading(error, read_holders(self._keeper.file.ground), None)
+            return _Reading(error, read_holders(self._live.file.ground), None)
 
     def _reload(self, reading: _Reading | Exception) -> None:
         self._reloads -= 1
         if isinstance(reading, Exception):
-            self._keeper.refuse_file(reading)
+            self._live.refuse_file(reading)
             return
-        self._keeper.take_keys(*reading.holders)
+        self._live.take_keys(*reading.holders)
         if reading.unit_keys is not None:
             self._unit_keys.clear()
             self._unit_keys |= reading.unit_keys
         if isinstance(reading.file, Exception):
-            self._keeper.refuse_file(reading.file)
+            self._live.refuse_file(reading.file)
             return
-        if _fixed_at_start(reading.file) != _fixed_at_start(self._keeper.file):
+        if _fixed_at_start(reading.file) != _fixed_at_start(self._live.file):
             self._log.warning(
                 "restart_needed", reason="[agent], [record], or ground's endpoint or key"
             )
-        self._keeper.take_file(reading.file)
+        self._live.take_file(reading.file)
         self._keep_good_file()
 
     def _keep_good_file(self) -> None:
-        if not self._keeper.file_problem:
-            keep_good_file(self._keeper.file, self._disk)
+        if not self._live.file_problem:
+            keep_good_file(self._live.file, self._disk)
 
     def _log_events(self) -> None:
         events = self._controller.events

@@ -28,7 +28,7 @@ from eih_agent.settings.fields import Integer, Place
 from eih_agent.settings.model import Scenario
 from eih_agent.state.files import HalfWritten
 from eih_agent.state.journal import Journal, freeze, thaw
-from eih_agent.state.writes import CHECKPOINT, JOURNAL, Disk
+from eih_agent.state.writes import CHECKPOINT, JOURNAL, StateWriter
 from firmware_bridge.protocol.limits import MAX_COUNTER
 
 CHECKPOINT_INTERVAL_S = 60.0
@@ -36,10 +36,10 @@ _RETRY_S = 5.0
 _EPOCH = Integer(0, MAX_COUNTER - 1)  # the next must fit in a schedule
 
 
-class Keeper:
+class LiveSettings:
     """Its owner calls `tend` no later than `due_at`, on time.monotonic()."""
 
-    def __init__(self, file: Scenario, disk: Disk, speed: float) -> None:
+    def __init__(self, file: Scenario, disk: StateWriter, speed: float) -> None:
         self.file = file
         self.disk = disk
         self.admitted: dict[bytes, Holder] = {}  # changed in place: the sockets hold on to it

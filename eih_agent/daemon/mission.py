@@ -70,7 +70,7 @@ class Mission:
         self.controller.configure(scenario, now)
         self.controller.step(now)
 
-    def rehearse(self, scenario: Scenario) -> tuple[float, str]:
+    def predict(self, scenario: Scenario) -> tuple[float, str]:
         """The latency and bottleneck that `configure` would give. Nothing changes."""
         now = self.now()
         twin = self._twin(now)

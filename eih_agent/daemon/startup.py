@@ -11,15 +11,15 @@ from typing import NamedTuple
 from eih_agent.errors import InputError
 from eih_agent.settings.load import load_scenario, parse_scenario, to_document
 from eih_agent.settings.model import Scenario
-from eih_agent.state.files import Store
-from eih_agent.state.writes import Disk
+from eih_agent.state.files import StateFolder
+from eih_agent.state.writes import StateWriter
 
 _GOOD_FILE = "file"
 
 
 class Start(NamedTuple):
     file: Scenario
-    disk: Disk
+    disk: StateWriter
     problem: InputError | None  # why `file` is the kept copy
 
 
@@ -27,18 +27,18 @@ def open_settings(path: Path) -> Start:
     try:
         file = load_scenario(path)
     except InputError as problem:
-        store = Store(folder) if (folder := _service_folder()) else None
+        store = StateFolder(folder) if (folder := _service_folder()) else None
         kept = store.read(_GOOD_FILE, parse_scenario, vital=False) if store else None
         if kept is None:
             raise
-        return Start(kept, Disk(store), problem)
+        return Start(kept, StateWriter(store), problem)
     folder = file.agent.state_dir or _service_folder()
     if folder is None and file.ground:
         raise InputError(f"{path}: [ground] needs agent.state_dir, where its changes are saved")
-    return Start(file, Disk(Store(folder) if folder else None), None)
+    return Start(file, StateWriter(StateFolder(folder) if folder else None), None)
 
 
-def keep_good_file(file: Scenario, disk: Disk) -> None:
+def keep_good_file(file: Scenario, disk: StateWriter) -> None:
     if disk.store and disk.store.folder == _service_folder():
         disk.keep(_GOOD_FILE, to_document(file))
 

@@ -28,7 +28,7 @@ class Glance(NamedTuple):
         return self.age_s() > 1.5 * self.interval_s + _GRACE_S
 
 
-class Feed:
+class StatusPoller:
     """Takes the client over. Set `first` and `count` to choose the users."""
 
     def __init__(self, client: Client, rate_bps: float, count: int) -> None:

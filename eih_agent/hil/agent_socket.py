@@ -11,7 +11,7 @@ from firmware_bridge.keys import Gatekeeper, read_key_folder, read_secret_key
 
 
 @contextmanager
-def open_door(
+def open_agent_socket(
     context: transport.Context, gatekeeper: Gatekeeper, settings: Agent
 ) -> Iterator[transport.Socket]:
     """A ROUTER at the endpoint of `settings`, with CURVE if they list units' keys."""

@@ -18,10 +18,10 @@ import numpy as np
 import zmq
 
 from eih_agent.errors import InputError, Refusal
-from eih_agent.hil.agent_socket import open_door
+from eih_agent.hil.agent_socket import open_agent_socket
 from eih_agent.hil.findings import Finding
 from eih_agent.hil.judge import Judge
-from eih_agent.hil.partly_real import STAGE_OF, Accounts, MixedHardware
+from eih_agent.hil.partly_real import STAGE_OF, Accounts, PartlyRealHardware
 from eih_agent.hil.tap import Link, Tap
 from eih_agent.planning.problem import Floats
 from eih_agent.settings.hil import PROCESS_FAULTS, Fault
@@ -51,7 +51,7 @@ _FLUSH_MS = 500
 @dataclass(frozen=True)
 class Wiring:
     real: frozenset[str] = frozenset()
-    door: Agent = field(default_factory=Agent)  # where real units connect
+    listen: Agent = field(default_factory=Agent)  # where real units connect
     agent: str | None = None  # its endpoint, if it runs elsewhere
     agent_keys: ClientKeys | None = None
     wait_s: float = 60.0
@@ -59,10 +59,14 @@ class Wiring:
 
 
 class Bench(Rig):
-    hardware: MixedHardware
+    hardware: PartlyRealHardware
 
     def __init__(
-        self, hardware: MixedHardware, speed: float, wiring: Wiring, say: Callable[[str], object]
+        self,
+        hardware: PartlyRealHardware,
+        speed: float,
+        wiring: Wiring,
+        say: Callable[[str], object],
     ) -> None:
         scenario = hardware.scenario
         faults = [fault for fault in scenario.hil.faults if fault.kind in PROCESS_FAULTS]
@@ -109,7 +113,7 @@ class Bench(Rig):
         self._handlers[gatekeeper.socket] = lambda: self._admit(gatekeeper)
         self._listen(gatekeeper, Agent(self._inner), real=False)
         if wiring.real:
-            endpoint = self._listen(gatekeeper, wiring.door, real=True)
+            endpoint = self._listen(gatekeeper, wiring.listen, real=True)
             self._say(f"Waiting for the real {', '.join(sorted(wiring.real))} at {endpoint}")
 
         def absent() -> str:
@@ -279,9 +283,9 @@ class Bench(Rig):
             self._start_stand_in(fault.target)
 
     def _listen(self, gatekeeper: Gatekeeper, settings: Agent, real: bool) -> str:
-        door = self._stack.enter_context(open_door(self._context, gatekeeper, settings))
-        self._handlers[door] = lambda: self._tap.take_from_unit(door, real)
-        return door.get_string(zmq.LAST_ENDPOINT)
+        router = self._stack.enter_context(open_agent_socket(self._context, gatekeeper, settings))
+        self._handlers[router] = lambda: self._tap.take_from_unit(router, real)
+        return router.get_string(zmq.LAST_ENDPOINT)
 
     def _admit(self, gatekeeper: Gatekeeper) -> None:
         if (key := gatekeeper.answer()) is not None and key not in self._refused:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import msgpack
 
 from eih_agent.hil.findings import Finding
-from eih_agent.hil.unit_under_test import Heard, Line
+from eih_agent.hil.unit_under_test import Heard, UnitUnderTest
 from firmware_bridge.protocol import Ack, Hello, Rejection, Schedule, encode, fallback
 from firmware_bridge.protocol.codec import as_map
 from firmware_bridge.protocol.limits import MAX_COUNTER
@@ -31,8 +31,8 @@ class _Broken(Exception):
 class Conformance:
     """`plan` is a schedule that the unit can apply. It alternates with equal shares."""
 
-    def __init__(self, line: Line, plan: Schedule, ack_s: float, wait_s: float) -> None:
-        self._line = line
+    def __init__(self, tested: UnitUnderTest, plan: Schedule, ack_s: float, wait_s: float) -> None:
+        self._tested = tested
         self._plans = plan, fallback(plan)
         self._ack_s = ack_s
         self._wait_s = wait_s
@@ -65,7 +65,7 @@ class Conformance:
                 findings.append(Finding(name, "fail", str(error)))
                 if name == "join":
                     obstacle = "the unit did not join"
-                elif self._line.gone:
+                elif self._tested.gone:
                     obstacle = "the unit is gone"
         return [*findings, self._encoding()]
 
@@ -76,7 +76,7 @@ class Conformance:
         self._boot = heard.boot
         self._last = replace(self._last, epoch=hello.epoch + 2, sequence=100)
         self._deliver(self._next(), "its first schedule")
-        return f"{self._line.unit} joined as {', '.join(hello.roles)} and applied a schedule"
+        return f"{self._tested.unit} joined as {', '.join(hello.roles)} and applied a schedule"
 
     def _heartbeat(self) -> str:
         since = time.monotonic()  # a unit may well say hello twice as it joins
@@ -105,7 +105,7 @@ class Conformance:
                 newest, epoch=newest.epoch - 1, sequence=newest.sequence + 1000
             ),
         }.items():
-            self._line.send(encode(older))
+            self._tested.send(encode(older))
             self._expect(
                 lambda heard: isinstance(heard.body, Hello),
                 f"it did not answer {what} with a hello",
@@ -125,8 +125,8 @@ class Conformance:
         if held_s < 0.95 * _SHORT_LEASE_S:
             raise _Broken(detail)
         self._deliver(self._next(), "the schedule after its fallback")
-        self._line.send(encode(replace(self._last, sequence=0)))  # asks for a hello
-        answer = self._line.wait(lambda heard: isinstance(heard.body, Hello), self._patience_s)
+        self._tested.send(encode(replace(self._last, sequence=0)))  # asks for a hello
+        answer = self._tested.wait(lambda heard: isinstance(heard.body, Hello), self._patience_s)
         if answer and _on_fallback(answer):
             raise _Broken("its hello still had `fallback` after a newer schedule")
         self._falls_back = True
@@ -141,18 +141,18 @@ class Conformance:
         schedule = self._next(_SHORT_LEASE_S)
         self._deliver(schedule)
         give_up = time.monotonic() + _SHORT_LEASE_S + self._patience_s
-        while not self._line.wait(_on_fallback, _SHORT_LEASE_S / 4):
-            if time.monotonic() > give_up or self._line.ended:
+        while not self._tested.wait(_on_fallback, _SHORT_LEASE_S / 4):
+            if time.monotonic() > give_up or self._tested.ended:
                 raise _Broken(
-                    f"repeats of a schedule kept its lease alive{self._line.why_silent()}"
+                    f"repeats of a schedule kept its lease alive{self._tested.why_silent()}"
                 )
-            self._line.send(encode(schedule))
+            self._tested.send(encode(schedule))
         return "it acks a repeat, and does not renew the lease for it"
 
     def _restart(self) -> str:
         applied = self._next()
         self._deliver(applied)
-        self._line.restart_agent()
+        self._tested.restart_agent()
         heard, hello = self._hello("no hello came to a restarted agent", _RECONNECT_S)
         # A unit that starts afresh with each connection has applied nothing, and may say so.
         if heard.boot == self._boot and (hello.epoch, hello.sequence) != applied.version:
@@ -161,9 +161,9 @@ class Conformance:
                 f"not {applied.version}"
             )
         self._deliver(self._next(), "a restarted agent's schedule")
-        if not self._line.program:
+        if not self._tested.program:
             return "it tells a restarted agent what it last applied"
-        self._line.restart_unit()
+        self._tested.restart_unit()
         boot = self._hello("started again, it said no hello", self._wait_s)[0].boot
         if boot == heard.boot:
             raise _Broken(f"started again, it still had boot {boot}")
@@ -188,7 +188,7 @@ class Conformance:
             encode(Rejection("only a test; this needs no answer")),
             encode(good),
         ):
-            self._line.send(frame)
+            self._tested.send(frame)
         self._expect(
             lambda heard: heard.body == Ack(*good.version),
             "after messages that it cannot read, it did not ack a schedule",
@@ -197,11 +197,13 @@ class Conformance:
         return "it drops what it cannot read, and carries on"
 
     def _encoding(self) -> Finding:
-        if self._line.flaw:
-            return Finding("encoding", "fail", self._line.flaw)
-        if not self._line.messages:
+        if self._tested.flaw:
+            return Finding("encoding", "fail", self._tested.flaw)
+        if not self._tested.messages:
             return Finding("encoding", "skip", "the unit did not join")
-        return Finding("encoding", "pass", f"all {self._line.messages} of its messages were sound")
+        return Finding(
+            "encoding", "pass", f"all {self._tested.messages} of its messages were sound"
+        )
 
     def _next(self, lease_s: float = _LONG_LEASE_S) -> Schedule:
         epoch, sequence = self._last.epoch, self._last.sequence + 1
@@ -212,7 +214,7 @@ class Conformance:
     def _deliver(self, schedule: Schedule, what: str = "a schedule", frame: bytes = b"") -> float:
         """Send a schedule that must be applied. Returns how long its ack took."""
         sent = time.monotonic()
-        self._line.send(frame or encode(schedule))
+        self._tested.send(frame or encode(schedule))
         heard = self._expect(
             lambda heard: isinstance(heard.body, Ack) and _names(heard, schedule),
             f"it did not ack {what}",
@@ -242,10 +244,10 @@ class Conformance:
             return wanted(heard)
 
         timeout_s = timeout_s or self._patience_s
-        if heard := self._line.wait(decisive, timeout_s):
+        if heard := self._tested.wait(decisive, timeout_s):
             return heard
-        within = "" if self._line.ended else f" within {timeout_s:g} s"
-        raise _Broken(f"{silence}{within}{self._line.why_silent()}")
+        within = "" if self._tested.ended else f" within {timeout_s:g} s"
+        raise _Broken(f"{silence}{within}{self._tested.why_silent()}")
 
 
 def _names(heard: Heard, schedule: Schedule) -> bool:

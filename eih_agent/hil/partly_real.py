@@ -57,7 +57,7 @@ class Accounts:
         return np.array([self._index.get(user, -1) for user in report.users], dtype=np.intp)
 
 
-class MixedHardware(Hardware):
+class PartlyRealHardware(Hardware):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         self.measured: set[str] = set()

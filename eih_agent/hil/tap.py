@@ -33,7 +33,7 @@ _MOST_DELAYED = 10_000
 class Link:
     unit: str
     real: bool
-    door: Socket
+    router: Socket
     agent: Socket
     address: bytes = b""
     ended: bytes | None = None  # the address of a process that the bench has ended
@@ -90,8 +90,8 @@ class Tap:
         while self.due_s <= self._clock():
             heapq.heappop(self._delayed)[2]()
 
-    def take_from_unit(self, door: Socket, real: bool) -> None:
-        address, *frames = door.recv_multipart()
+    def take_from_unit(self, router: Socket, real: bool) -> None:
+        address, *frames = router.recv_multipart()
         try:
             if len(frames) != 1:
                 raise ProtocolError("a message must be one frame")
@@ -102,18 +102,18 @@ class Tap:
             if link:
                 _send(link.agent, frames)  # the agent's rejection tells the unit why
             return
-        link = self._link_of(message.unit, door, real)
+        link = self._link_of(message.unit, router, real)
         if link and address != link.ended:
-            link.door, link.address = door, address
+            link.router, link.address = router, address
             if real and isinstance(message.body, Hello):
                 link.roles = set(message.body.roles)
             agent = link.agent
             passed_on = self._disturb(link, frames[0], lambda frame: _send(agent, [frame]))
             self._listener.from_unit(link, message, passed_on)
 
-    def _link_of(self, unit: str, door: Socket, real: bool) -> Link | None:
+    def _link_of(self, unit: str, router: Socket, real: bool) -> Link | None:
         if unit not in self.links and len(self.links) < MAX_UNITS:
-            link = Link(unit, real, door, self._dial(lambda: self._take_from_agent(unit)))
+            link = Link(unit, real, router, self._dial(lambda: self._take_from_agent(unit)))
             if not real:
                 link.roles = {self.stands_for[unit]}
             self.links[unit] = link
@@ -138,7 +138,7 @@ class Tap:
 
     def _pass_down(self, link: Link, original: bytes, schedule: Schedule | None) -> None:
         def deliver(frame: bytes) -> None:
-            _send(link.door, [link.address, frame])
+            _send(link.router, [link.address, frame])
             if schedule and frame is original:
                 self._listener.to_unit(link, schedule)
 

@@ -1,4 +1,4 @@
-"""The agent's end of the line to one unit under test, and that unit's process if we start it."""
+"""The connection to one unit under test, and that unit's process if we start it."""
 
 import math
 import time
@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import zmq
 
 from eih_agent.errors import InputError
-from eih_agent.hil.agent_socket import open_door
+from eih_agent.hil.agent_socket import open_agent_socket
 from eih_agent.settings.model import Agent
 from eih_agent.simulation.children import Process, child, last_words, scratch_folder
 from firmware_bridge import transport
@@ -24,7 +24,7 @@ class Heard(NamedTuple):
     body: Hello | Ack
 
 
-class Line:
+class UnitUnderTest:
     """The first unit that says hello with a role is the one under test. Others are ignored."""
 
     def __init__(self, settings: Agent, program: Sequence[str] = ()) -> None:
@@ -59,8 +59,8 @@ class Line:
         context: transport.Context = zmq.Context()
         self._connection.callback(context.destroy, 0)
         self._gatekeeper = Gatekeeper(context)
-        door = open_door(context, self._gatekeeper, self._settings)
-        self._socket = self._connection.enter_context(door)
+        router = open_agent_socket(context, self._gatekeeper, self._settings)
+        self._socket = self._connection.enter_context(router)
         self.endpoint = self._socket.get_string(zmq.LAST_ENDPOINT)
         self._settings = replace(self._settings, endpoint=self.endpoint)  # keeps a port of *
 

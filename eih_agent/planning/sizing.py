@@ -29,28 +29,14 @@ def meets(latency_s: float, deadline_s: float) -> bool:
     return latency_s <= deadline_s * _SLACK
 
 
-def least_bandwidth_hz(
-    capacity: Capacity, demand: Demand, deadline_s: float, *, prefer: str = "fewest_cycles"
-) -> float:
-    return least("bandwidth_hz", capacity, demand, deadline_s, prefer)
-
-
-def least_backhaul_bps(
-    capacity: Capacity, demand: Demand, deadline_s: float, *, prefer: str = "fewest_cycles"
-) -> float:
-    return least("backhaul_bps", capacity, demand, deadline_s, prefer)
-
-
-def least_compute_cps(
-    capacity: Capacity, demand: Demand, deadline_s: float, *, prefer: str = "fewest_cycles"
-) -> float:
-    return least("compute_cps", capacity, demand, deadline_s, prefer)
-
-
 def least(
-    resource: str, capacity: Capacity, demand: Demand, deadline_s: float, prefer: str
+    resource: str,
+    capacity: Capacity,
+    demand: Demand,
+    deadline_s: float,
+    prefer: str = "fewest_cycles",
 ) -> float:
-    """The same for any of RESOURCES."""
+    """`resource` is any of RESOURCES."""
     if not (demand.data_bits + demand.held_bits).any():
         return 0.0
     if not deadline_s > 0:

@@ -53,7 +53,7 @@ class Segments:
         if has_snapshot and self.full:
             self.close()
         if self._file is None:
-            self._survey()
+            self._list_segments()
         self._make_room(len(block))
         if self._file is None:
             self._file = self._create()
@@ -74,7 +74,7 @@ class Segments:
                 else:  # or each try on a failing disk would leave a file behind
                     Path(file.name).unlink()
 
-    def _survey(self) -> None:
+    def _list_segments(self) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
         found = segments_in(self._folder)
         self._run = self._run or (found[-1][0] + 1 if found else 1)

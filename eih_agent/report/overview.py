@@ -82,7 +82,7 @@ class UserOutcome:
     finished_s: float  # inf if it has data left
 
 
-class Survey:
+class Overview:
     def __init__(self, record: Record) -> None:
         self.start_s = self.end_s = math.nan
         self.runs = self.schedules = self.views = 0

@@ -27,12 +27,12 @@ _SHARE_CHARTS = (
 
 
 def render(timeline: Timeline, title: str, summary: Sequence[str]) -> str:
-    survey, drawing = timeline.survey, _Drawing(timeline)
+    overview, drawing = timeline.overview, _Drawing(timeline)
     facts = (
-        "Simulated flight" if survey.simulated else "Recorded flight",
+        "Simulated flight" if overview.simulated else "Recorded flight",
         counted(len(timeline.users), "user"),
-        f"policy {', then '.join(survey.policies) or 'unknown'}",
-        counted(survey.schedules, "schedule"),
+        f"policy {', then '.join(overview.policies) or 'unknown'}",
+        counted(overview.schedules, "schedule"),
     )
     return f"""{OPENING}<html lang="en">
 <meta charset="utf-8">
@@ -71,17 +71,17 @@ class _Drawing:
             self._groups.append((f"the other {timeline.others:,}", "rest"))
 
     def bottleneck(self) -> str:
-        survey = self._timeline.survey
+        overview = self._timeline.overview
         states = {name: (BOTTLENECK_NAMES[name], f"b{n}") for n, name in enumerate(BOTTLENECKS)}
-        total_s = sum(survey.bottleneck_s.values())
+        total_s = sum(overview.bottleneck_s.values())
         keys = [
-            (f"{label} {survey.bottleneck_s[name] / total_s:.0%}", colour)
+            (f"{label} {overview.bottleneck_s[name] / total_s:.0%}", colour)
             for name, (label, colour) in states.items()
-            if survey.bottleneck_s.get(name)
+            if overview.bottleneck_s.get(name)
         ]
         marks = [
             (e.time_s, f"{duration(e.time_s)}: {_name(e)} {_details(e)}", _gravity(e))
-            for e in survey.events
+            for e in overview.events
         ]
         band = [states[name] if name else None for name in self._timeline.bottlenecks]
         chart = self._charts.strip("Bottleneck", band, marks)
@@ -103,17 +103,17 @@ class _Drawing:
         return self._one("On the sensors", "Data that the hub has yet to receive.", curves, "bit")
 
     def storage(self) -> str:
-        survey = self._timeline.survey
+        overview = self._timeline.overview
         curves = [
             Curve("output", "b1", self._total("output_bits"), "area"),
             Curve("raw", "b0", self._total("raw_bits"), "area"),
         ]
         note = "Data held on the hub."
-        if 0 < survey.storage_bits <= 3 * survey.peak_storage_bits:
-            limit = np.full(len(self._timeline.times_s), survey.storage_bits)
+        if 0 < overview.storage_bits <= 3 * overview.peak_storage_bits:
+            limit = np.full(len(self._timeline.times_s), overview.storage_bits)
             curves.append(Curve("limit", "bad", limit, "dashed"))
-        elif survey.storage_bits < math.inf:
-            note = f"Data held on the hub, which has room for {si(survey.storage_bits, 'bit')}."
+        elif overview.storage_bits < math.inf:
+            note = f"Data held on the hub, which has room for {si(overview.storage_bits, 'bit')}."
         return self._one("Storage", note, curves, "bit")
 
     def satellite(self) -> str:
@@ -237,7 +237,7 @@ def _details(event: Happening) -> str:
 
 
 def _events(timeline: Timeline) -> str:
-    events, counts = timeline.survey.events, timeline.survey.event_counts
+    events, counts = timeline.overview.events, timeline.overview.event_counts
     rows = [
         (
             duration(event.time_s),

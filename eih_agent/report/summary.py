@@ -36,16 +36,16 @@ class Totals(NamedTuple):
 
 def totals_of(timeline: Timeline) -> Totals:
     """As the controller saw it, except where a simulation has left the exact figures."""
-    survey, users = timeline.survey, timeline.users
+    overview, users = timeline.overview, timeline.users
     totals = Totals(
         max((user.finished_s for user in users), default=0.0),
-        survey.predicted_s,
+        overview.predicted_s,
         sum(user.received_bits for user in users),
         sum(user.sent_bits for user in users),
         sum(user.left_bits for user in users),
-        survey.peak_storage_bits,
+        overview.peak_storage_bits,
     )
-    return totals._replace(**survey.simulated) if survey.runs == 1 else totals
+    return totals._replace(**overview.simulated) if overview.runs == 1 else totals
 
 
 def duration(seconds: float) -> str:
@@ -61,13 +61,13 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def summary(timeline: Timeline, record: Record) -> list[str]:
+def summary_of(timeline: Timeline, record: Record) -> list[str]:
     totals = totals_of(timeline)
     lines = [_outcome(timeline, totals), _limit(timeline), _saving(totals)]
     lines.append(_trouble(timeline, totals))
-    clock = ", by its own run's clock" * (timeline.survey.runs > 1)
+    clock = ", by its own run's clock" * (timeline.overview.runs > 1)
     lines += [f"Missing from the record{clock}: {loss}." for loss in record.describe_losses(3)]
-    if not timeline.survey.stopped:
+    if not timeline.overview.stopped:
         lines.append("The record has no end: the agent is still running, or was cut off.")
     return [line for line in lines if line]
 
@@ -80,7 +80,7 @@ def _outcome(timeline: Timeline, totals: Totals) -> str:
     if totals.latency_s == math.inf:
         behind = sum(user.left_bits > 0 for user in users)
         return (
-            f"The upload was not finished at {duration(timeline.survey.end_s)}: "
+            f"The upload was not finished at {duration(timeline.overview.end_s)}: "
             f"{si(totals.left_bits, 'bit')} of {counted(behind, 'user')} had yet to leave the hub"
             + (f", the most from {slowest.id}." if behind > 1 else f" ({slowest.id})." * behind)
         )
@@ -88,7 +88,7 @@ def _outcome(timeline: Timeline, totals: Totals) -> str:
         f"{si(totals.received_bits, 'bit')} from {counted(len(users), 'user')} had left the hub "
         f"after {duration(totals.latency_s)}"
     )
-    began_s = timeline.survey.first_plan_s
+    began_s = timeline.overview.first_plan_s
     if began_s < totals.predicted_s < math.inf:
         off = (totals.latency_s - totals.predicted_s) / (totals.predicted_s - began_s)
         versus = f"{abs(off):.0%} {'later' if off > 0 else 'sooner'} than"
@@ -98,7 +98,9 @@ def _outcome(timeline: Timeline, totals: Totals) -> str:
 
 
 def _limit(timeline: Timeline) -> str:
-    spent_s = {name: s for name, s in timeline.survey.bottleneck_s.items() if s and name != "none"}
+    spent_s = {
+        name: s for name, s in timeline.overview.bottleneck_s.items() if s and name != "none"
+    }
     shares = sorted(
         ((s / sum(spent_s.values()), name) for name, s in spent_s.items()), reverse=True
     )
@@ -120,15 +122,15 @@ def _saving(totals: Totals) -> str:
 
 
 def _trouble(timeline: Timeline, totals: Totals) -> str:
-    survey = timeline.survey
+    overview = timeline.overview
     parts = []
-    if (later := totals.received_bits - survey.first_bits) > 0.02 * survey.first_bits > 0:
+    if (later := totals.received_bits - overview.first_bits) > 0.02 * overview.first_bits > 0:
         parts.append(f"{si(later, 'bit')} more data came than was known at first")
-    if survey.satellite_down_s:
-        parts.append(f"the satellite was down for {duration(survey.satellite_down_s)}")
+    if overview.satellite_down_s:
+        parts.append(f"the satellite was down for {duration(overview.satellite_down_s)}")
     for name, text in _TROUBLES.items():
-        if times := survey.event_counts[name]:
+        if times := overview.event_counts[name]:
             parts.append(text + {1: "", 2: " twice"}.get(times, f" {times:,} times"))
-    if survey.peak_storage_bits >= 0.98 * survey.storage_bits > 0:
+    if overview.peak_storage_bits >= 0.98 * overview.storage_bits > 0:
         parts.append("storage filled up")
     return f"On the way: {'; '.join(parts)}." if parts else ""

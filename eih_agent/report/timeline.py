@@ -12,7 +12,7 @@ from eih_agent.record import format as form
 from eih_agent.record.reader import Record
 from eih_agent.report.overview import (
     BOTTLENECKS,
-    Survey,
+    Overview,
     UserOutcome,
     View,
     amounts,
@@ -59,8 +59,8 @@ class Timeline:
     """Per-user curves have a row for each of `drawn`, and one more for all the `others`."""
 
     def __init__(self, record: Record, wanted: Sequence[str] = ()) -> None:
-        self.survey = survey = Survey(record)
-        self.users = survey.users()
+        self.overview = overview = Overview(record)
+        self.users = overview.users()
         self.drawn = _worth_drawing(self.users, set(wanted))
         self.others = len(self.users) - len(self.drawn)
         self._group_of = {user: group for group, user in enumerate(self.drawn)}
@@ -68,9 +68,9 @@ class Timeline:
         self._ids: list[str] = []
         self._groups = np.zeros(0, np.intp)
 
-        span_s = max(survey.end_s - survey.start_s, 1e-3, abs(survey.end_s) * 1e-9)
-        points = min(max(2, min(survey.views, max(30, round(span_s) + 1))), MOST_POINTS)
-        self.times_s = times_s = survey.start_s + np.linspace(0.0, span_s, points)
+        span_s = max(overview.end_s - overview.start_s, 1e-3, abs(overview.end_s) * 1e-9)
+        points = min(max(2, min(overview.views, max(30, round(span_s) + 1))), MOST_POINTS)
+        self.times_s = times_s = overview.start_s + np.linspace(0.0, span_s, points)
         self._levels = _Means(times_s, len(form.VIEW_ROWS), self._count)
         self._link = _Means(times_s, 2)
         self._limits = _Means(times_s, len(BOTTLENECKS))
@@ -89,13 +89,13 @@ class Timeline:
     def _read(self, record: Record) -> set[int]:
         holes: set[int] = set()
         in_force: tuple[float, Floats] | None = None
-        before_s = self.survey.start_s
+        before_s = self.overview.start_s
         for now, entry in on_one_clock(record):
             if in_force and (entry.after_break or entry.kind == form.SCHEDULE):
                 held_s = (before_s if entry.after_break else now) - in_force[0]
                 self._shares.add(*in_force, weight=held_s + _INSTANT_S)
                 in_force = None
-            if now > self.survey.end_s:  # the agent is still writing
+            if now > self.overview.end_s:  # the agent is still writing
                 break
             if entry.after_break:
                 holes.update(range(self._link.point(before_s) + 1, self._link.point(now)))

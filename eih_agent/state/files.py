@@ -45,7 +45,7 @@ def unseal(sealed: bytes) -> dict[str, Any]:
     return content
 
 
-class Store:
+class StateFolder:
     """Read at the start, and written from the worker's thread after that."""
 
     def __init__(self, folder: Path) -> None:

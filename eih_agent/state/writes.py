@@ -7,7 +7,7 @@ from typing import Any
 import msgpack
 import structlog
 
-from eih_agent.state.files import Store
+from eih_agent.state.files import StateFolder
 from eih_agent.state.worker import Worker
 from firmware_bridge.throttle import ThrottledLog
 
@@ -15,10 +15,10 @@ JOURNAL, CHECKPOINT = "settings", "checkpoint"
 _STALLED_AFTER_S = 5.0
 
 
-class Disk:
+class StateWriter:
     """With no store, every write succeeds and keeps nothing."""
 
-    def __init__(self, store: Store | None) -> None:
+    def __init__(self, store: StateFolder | None) -> None:
         self.store = store
         self.worker = Worker()
         self._writing: set[str] = set()

@@ -10,7 +10,7 @@ import numpy as np
 from eih_agent.planning.allocation import best_eta, evaluate
 from eih_agent.planning.optimum import orchestrate
 from eih_agent.planning.problem import Capacity, Demand, Floats
-from eih_agent.planning.sizing import least_compute_cps, limit
+from eih_agent.planning.sizing import least, limit
 from eih_agent.study.baselines import SCHEMES, compare
 
 Table: TypeAlias = dict[str, Floats]
@@ -57,7 +57,7 @@ def latency_against_compute(users: Demand) -> Table:
     computes = np.linspace(0, 1.25 * max(enough_cps for _, enough_cps in limits), 81)
     rows = []
     for hub, (limit_s, enough_cps) in zip(hubs, limits, strict=True):
-        sizes = (limit_s, enough_cps, least_compute_cps(hub, users, limit_s))
+        sizes = (limit_s, enough_cps, least("compute_cps", hub, users, limit_s))
         for compute_cps in computes:
             latency_s = orchestrate(replace(hub, compute_cps=compute_cps), users).latency_s
             rows.append((hub.bandwidth_hz, compute_cps, latency_s, *sizes))

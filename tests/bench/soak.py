@@ -92,8 +92,8 @@ def day(folder):
     second, samples = 0, []
     with patch("time.monotonic", lambda: float(second)):
         hub = Parts(folder / "state", to_document(hub_of(16)))
-        hub.keeper.start_recording()
-        controller, recorder = hub.keeper.mission.controller, hub.keeper.recorder
+        hub.live.start_recording()
+        controller, recorder = hub.live.mission.controller, hub.live.recorder
         ids = deque(user.id for user in controller.scenario.users)
         controller.step(0.0)
         # Python regrows its table of interned strings once, when enough have come and gone.

@@ -4,13 +4,13 @@ import os
 from contextlib import contextmanager
 
 from eih_agent.daemon.ground.link import refusal
-from eih_agent.daemon.ground.queries import Desk
+from eih_agent.daemon.ground.queries import Queries
 from eih_agent.daemon.ground.roles import Holder
-from eih_agent.daemon.live_settings import Keeper
+from eih_agent.daemon.live_settings import LiveSettings
 from eih_agent.errors import InputError, Refusal
 from eih_agent.settings.load import parse_scenario
-from eih_agent.state.files import Store
-from eih_agent.state.writes import Disk
+from eih_agent.state.files import StateFolder
+from eih_agent.state.writes import StateWriter
 
 OPERATOR = Holder("ops", "operator", "K" * 40)
 WORK = {"cycles_per_bit": 1000.0, "output_ratio": 1.0, "spectral_efficiency": 10.0}
@@ -24,26 +24,26 @@ DOCUMENT = {
 class Parts:
     def __init__(self, folder, document=DOCUMENT):
         self.folder = folder
-        self.store = Store(folder)
-        self.keeper = Keeper(parse_scenario(document), Disk(self.store), speed=1.0)
-        self.desk = Desk(self.keeper)
-        self.controller = self.keeper.mission.controller
+        self.store = StateFolder(folder)
+        self.live = LiveSettings(parse_scenario(document), StateWriter(self.store), speed=1.0)
+        self.queries = Queries(self.live)
+        self.controller = self.live.mission.controller
         self.settle()
-        self.controller.step(self.keeper.mission.now())
+        self.controller.step(self.live.mission.now())
 
     def restarted(self, document=DOCUMENT):
         os.close(self.store._lock)  # as the end of the process would
         return Parts(self.folder, document)
 
     def settle(self):
-        self.keeper.tend()
-        assert self.keeper.disk.worker.finish(20)
+        self.live.tend()
+        assert self.live.disk.worker.finish(20)
 
     def send(self, request):
         """The list in which the answer will appear."""
         answers = []
         try:
-            self.desk.serve(request, OPERATOR, answers.append)
+            self.queries.serve(request, OPERATOR, answers.append)
         except (InputError, Refusal) as error:
             answers.append(refusal(error))
         return answers

@@ -18,8 +18,8 @@ from structlog.testing import capture_logs
 from eih_agent.cli.report import write_page
 from eih_agent.control.alerts import alerts
 from eih_agent.control.status import hub_status
-from eih_agent.daemon.ground.queries import Desk
-from eih_agent.daemon.live_settings import Keeper
+from eih_agent.daemon.ground.queries import Queries
+from eih_agent.daemon.live_settings import LiveSettings
 from eih_agent.errors import InputError, Refusal
 from eih_agent.ground import wire
 from eih_agent.record import format as form
@@ -28,8 +28,8 @@ from eih_agent.record.replay import replay
 from eih_agent.settings import quantities
 from eih_agent.settings.load import load_scenario, parse_scenario, to_document
 from eih_agent.settings.logs import read_channel_log, read_rate_log
-from eih_agent.state.files import Store, seal
-from eih_agent.state.writes import CHECKPOINT, JOURNAL, Disk
+from eih_agent.state.files import StateFolder, seal
+from eih_agent.state.writes import CHECKPOINT, JOURNAL, StateWriter
 from firmware_bridge.drivers.serial import frames
 from firmware_bridge.logs import LogError
 from firmware_bridge.logs.columns import RATE, SNR, TIME, USER
@@ -187,27 +187,27 @@ def device_map(data, folder):
 @cache
 def _disk():
     """One for all runs, since each has a thread. Without a store it keeps nothing."""
-    return Disk(None)
+    return StateWriter(None)
 
 
-def _ask(desk, request):
+def _ask(queries, request):
     answers = []
-    desk.serve(request, OPERATOR, answers.append)
+    queries.serve(request, OPERATOR, answers.append)
     [answer] = answers
     wire.unpack(wire.pack(answer))
     return answer
 
 
 def ground_requests(data, folder):
-    keeper = Keeper(parse_scenario(DOCUMENT), _disk(), speed=1.0)
-    controller, desk, used = keeper.mission.controller, Desk(keeper), 0
-    controller.step(keeper.mission.now())
+    live = LiveSettings(parse_scenario(DOCUMENT), _disk(), speed=1.0)
+    controller, queries, used = live.mission.controller, Queries(live), 0
+    controller.step(live.mission.now())
     for frame in [data] if data.startswith(b"\x78") else list(split(data))[:10]:
         with suppress(InputError, ProtocolError, Refusal):
             request = wire.unpack(wire.inflate(frame))
             if request.get("clock") == "now":
-                request["clock"] = _ask(desk, {"type": "hello"})["clock"]
-            used += "error" not in _ask(desk, request)
+                request["clock"] = _ask(queries, {"type": "hello"})["clock"]
+            used += "error" not in _ask(queries, request)
     assert controller.planner_error is None
     return used
 
@@ -219,16 +219,16 @@ def saved_state(data, folder):
     for name, packed in zip((JOURNAL, CHECKPOINT), split(data), strict=False):
         (folder / name).write_bytes(seal(packed))
     with ExitStack() as stack:
-        store = _disk().store = Store(folder)
+        store = _disk().store = StateFolder(folder)
         stack.callback(os.close, store._lock)
         stack.callback(setattr, _disk(), "store", None)
         stack.enter_context(warnings.catch_warnings(action="ignore"))
-        keeper = Keeper(parse_scenario(DOCUMENT), _disk(), speed=1.0)
-        controller = keeper.mission.controller
-        controller.step(keeper.mission.now())
+        live = LiveSettings(parse_scenario(DOCUMENT), _disk(), speed=1.0)
+        controller = live.mission.controller
+        controller.step(live.mission.now())
         decode_from_agent(encode(controller.schedule))
         for kind in "status", "revisions", "keys":
-            _ask(Desk(keeper), {"type": kind})
+            _ask(Queries(live), {"type": kind})
     return not store.damage
 
 

@@ -14,7 +14,7 @@ import pytest
 
 from eih_agent.cli.main import main
 from eih_agent.hil.conformance import Conformance
-from eih_agent.hil.unit_under_test import Line
+from eih_agent.hil.unit_under_test import UnitUnderTest
 from eih_agent.settings.model import Agent
 from eih_agent.simulation.children import scratch_folder
 from firmware_bridge.keys import ClientKeys, create_keys
@@ -60,11 +60,11 @@ def checking(commands):
 
 def check_bare(flaw):
     stop = threading.Event()
-    with scratch_folder() as folder, Line(Agent(f"ipc://{folder}/s")) as line:
-        thread = threading.Thread(target=bare_unit.serve, args=(line.endpoint, flaw, stop))
+    with scratch_folder() as folder, UnitUnderTest(Agent(f"ipc://{folder}/s")) as tested:
+        thread = threading.Thread(target=bare_unit.serve, args=(tested.endpoint, flaw, stop))
         thread.start()
         try:
-            findings = Conformance(line, SCHEDULE, 1, 2 if flaw == "no roles" else 30).findings()
+            findings = Conformance(tested, SCHEDULE, 1, 2 if flaw == "no roles" else 30).findings()
             return {finding.rule: finding.result for finding in findings}
         finally:
             stop.set()
@@ -80,15 +80,15 @@ def check_over_curve(listed):
         keys, stop = ClientKeys.load(folder / "hub.key", secret), threading.Event()
 
         def serve():
-            with Unit("sdr", ["radio"], endpoint=line.endpoint, keys=keys) as unit:
+            with Unit("sdr", ["radio"], endpoint=tested.endpoint, keys=keys) as unit:
                 while not stop.is_set():
                     unit.poll(0.05)
 
-        door = Agent("tcp://127.0.0.1:*", folder / "hub.key_secret", folder / "units")
-        with Line(door) as line, ThreadPoolExecutor() as pool:
+        listen = Agent("tcp://127.0.0.1:*", folder / "hub.key_secret", folder / "units")
+        with UnitUnderTest(listen) as tested, ThreadPoolExecutor() as pool:
             pool.submit(serve)
             try:
-                return Conformance(line, SCHEDULE, 5, 30 if listed else 3).findings()
+                return Conformance(tested, SCHEDULE, 5, 30 if listed else 3).findings()
             finally:
                 stop.set()
 
@@ -135,8 +135,8 @@ def test_a_units_words_stay_text_on_the_screen_and_in_junit(tmp_path):
 
 
 def test_a_command_that_exits_fails_at_once_with_its_last_words():
-    with Line(Agent(), ["sh", "-c", "echo no such device; exit 3"]) as line:
-        join = Conformance(line, SCHEDULE, 1, wait_s=600).findings()[0]
+    with UnitUnderTest(Agent(), ["sh", "-c", "echo no such device; exit 3"]) as tested:
+        join = Conformance(tested, SCHEDULE, 1, wait_s=600).findings()[0]
     assert join.detail.endswith("it exited with status 3; the log ends:\nno such device")
 
 

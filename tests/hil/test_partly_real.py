@@ -3,7 +3,7 @@
 import pytest
 
 from eih_agent.control.controller import Controller
-from eih_agent.hil.partly_real import MixedHardware
+from eih_agent.hil.partly_real import PartlyRealHardware
 from eih_agent.settings.load import parse_scenario
 from firmware_bridge.protocol import Progress, UnitMessage
 
@@ -18,7 +18,7 @@ SCENARIO = parse_scenario(
 
 @pytest.fixture
 def hub():
-    return MixedHardware(SCENARIO)
+    return PartlyRealHardware(SCENARIO)
 
 
 def tell(hub, unit, boot=1, time_s=0, **totals):

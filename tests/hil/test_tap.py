@@ -18,15 +18,15 @@ class Wires:
 
     def __init__(self, context, *faults):
         self.now = 0
-        self.agent, self.door = context.socket(zmq.ROUTER), context.socket(zmq.ROUTER)
+        self.agent, self.router = context.socket(zmq.ROUTER), context.socket(zmq.ROUTER)
         self.unit, self.upstream = context.socket(zmq.DEALER), context.socket(zmq.DEALER)
-        for name, server, client in ("a", self.agent, self.upstream), ("d", self.door, self.unit):
+        for name, server, client in ("a", self.agent, self.upstream), ("d", self.router, self.unit):
             server.bind(f"inproc://{name}")
             client.connect(f"inproc://{name}")
         self.upstream_readable = None
         self.tap = Tap(Mock(), self.dial, lambda: self.now, faults, seed=1)
         self.unit.send(UP)
-        self.tap.take_from_unit(self.door, real=True)
+        self.tap.take_from_unit(self.router, real=True)
         self.address, _ = self.agent.recv_multipart()
 
     def dial(self, on_readable):
@@ -36,7 +36,7 @@ class Wires:
     def exchange(self, now):
         self.now = now
         self.unit.send(UP)
-        self.tap.take_from_unit(self.door, real=True)
+        self.tap.take_from_unit(self.router, real=True)
         self.agent.send_multipart([self.address, DOWN])
         self.upstream_readable()
         return self.arrived()

@@ -9,9 +9,6 @@ from eih_agent import Capacity, Demand, orchestrate
 from eih_agent.planning.sizing import (
     RESOURCES,
     least,
-    least_backhaul_bps,
-    least_bandwidth_hz,
-    least_compute_cps,
     limit,
 )
 from eih_agent.study.payload import size_payload
@@ -28,14 +25,14 @@ PREFER = "fewest_cycles"
 def test_worked_values():
     limit_s, limit_cps = limit(HUB, USERS, PREFER)
     assert (limit_s, limit_cps) == approx((37.388592, 1.358703e10))
-    assert least_compute_cps(HUB, USERS, limit_s) == approx(1.246094e10)
-    assert least_compute_cps(HUB, USERS, limit_s * 0.99999) == math.inf
-    assert least_compute_cps(HUB, USERS, 60) == approx(6.76e9)
-    assert least_compute_cps(HUB, USERS, 400) == 0
-    assert least_bandwidth_hz(HUB, USERS, 80) == approx(37.388592 * 5e5 / 80)
-    assert least_bandwidth_hz(HUB, USERS, 60) == math.inf
+    assert least("compute_cps", HUB, USERS, limit_s) == approx(1.246094e10)
+    assert least("compute_cps", HUB, USERS, limit_s * 0.99999) == math.inf
+    assert least("compute_cps", HUB, USERS, 60) == approx(6.76e9)
+    assert least("compute_cps", HUB, USERS, 400) == 0
+    assert least("bandwidth_hz", HUB, USERS, 80) == approx(37.388592 * 5e5 / 80)
+    assert least("bandwidth_hz", HUB, USERS, 60) == math.inf
     # 300 Gcycles pay for cam-1, gas and 164/180 of cam-2.
-    assert least_backhaul_bps(HUB, USERS, 60) == approx((105.6e6 - 58.8e6 * 164 / 180) / 60)
+    assert least("backhaul_bps", HUB, USERS, 60) == approx((105.6e6 - 58.8e6 * 164 / 180) / 60)
 
 
 @pytest.mark.parametrize(
@@ -77,12 +74,14 @@ def test_with_tiers_the_limit_is_exactly_the_earliest_feasible_deadline():
         limit_s, limit_cps = limit(hub, demand, PREFER)
         assert limit_s <= orchestrate(hub, demand).latency_s
         assert orchestrate(replace(hub, compute_cps=limit_cps), demand).latency_s <= limit_s + 1e-5
-        assert least_compute_cps(hub, demand, limit_s * 0.9999) == math.inf
+        assert least("compute_cps", hub, demand, limit_s * 0.9999) == math.inf
 
 
 @pytest.mark.parametrize(("deadline_s", "count"), [(420, 3), (262, 6), (261, 7)])
 def test_bandwidth_comes_in_whole_subchannels(deadline_s, count):
-    assert least_bandwidth_hz(replace(HUB, subchannel_hz=15e3), USERS, deadline_s) == count * 15e3
+    assert (
+        least("bandwidth_hz", replace(HUB, subchannel_hz=15e3), USERS, deadline_s) == count * 15e3
+    )
 
 
 @pytest.mark.parametrize("resource", RESOURCES)

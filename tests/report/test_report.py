@@ -76,7 +76,7 @@ def test_version_1_draws_whole_without_the_controller(draw, monkeypatch):
     assert 75 <= result["latency_s"] < 150  # the radio alone needs 75 s
     assert {"cam", "late", "satellite down", "satellite up", "settings changed"} <= set(page.texts)
     timeline = Timeline(Record([SAMPLE]))
-    assert timeline.survey.satellite_down_s == pytest.approx(12, abs=4)
+    assert timeline.overview.satellite_down_s == pytest.approx(12, abs=4)
     assert timeline.levels["mean_efficiency"][:, -1] == pytest.approx([6, 4])
     assert timeline.shares["bandwidth_hz"].sum(axis=0).max() == pytest.approx(100e3, rel=0.1)
 

@@ -17,8 +17,8 @@ def write(folder):
     parts = Parts(folder)
     parts.change("set", {"hub.backhaul_bps": 2e5, "control.deadline_s": 900}, id="1-sample")
     parts.change("set", {"user.a.priority": 3}, confirm_within_s=60)
-    parts.keeper.journal = replace(parts.keeper.journal, revoked={"R" * 40: "lost-laptop"})
-    parts.keeper._save_at = 0.0
+    parts.live.journal = replace(parts.live.journal, revoked={"R" * 40: "lost-laptop"})
+    parts.live._save_at = 0.0
     for body in (
         Hello(["radio"]),
         Channel(["a"], [0.0]),  # 0 dB is 1 bit/s/Hz
@@ -26,9 +26,9 @@ def write(folder):
         Backhaul(1.5e5, saturated=True),
         Platform(battery_fraction=0.5),
     ):
-        parts.controller.receive(UnitMessage("radio", 1, 0.0, body), parts.keeper.mission.now())
-    parts.keeper.checkpoint()
-    parts.keeper.disk.write("file", to_document(parts.keeper.file), lambda error: None)
+        parts.controller.receive(UnitMessage("radio", 1, 0.0, body), parts.live.mission.now())
+    parts.live.checkpoint()
+    parts.live.disk.write("file", to_document(parts.live.file), lambda error: None)
     parts.settle()
 
 

@@ -9,7 +9,7 @@ from eih_agent.daemon.startup import open_settings
 from eih_agent.errors import Refusal
 from eih_agent.settings.load import parse_scenario
 from eih_agent.state import files as store
-from eih_agent.state.files import Store, seal, unseal
+from eih_agent.state.files import StateFolder, seal, unseal
 from firmware_bridge.protocol import Hello, Progress, UnitMessage
 from tests.daemon.parts import DOCUMENT, WORK, Parts, failing
 from tests.state.sample import SAMPLES
@@ -21,11 +21,11 @@ def hub(tmp_path):
 
 
 def hear(hub, body):
-    hub.controller.receive(UnitMessage("radio", 1, 0.0, body), hub.keeper.mission.now())
+    hub.controller.receive(UnitMessage("radio", 1, 0.0, body), hub.live.mission.now())
 
 
 def checkpoint(hub):
-    hub.keeper.checkpoint()
+    hub.live.checkpoint()
     hub.settle()
 
 
@@ -64,7 +64,7 @@ def test_every_flipped_bit_and_every_cut_is_noticed():
 
 
 def test_data_is_synced_before_its_rename_and_the_folder_after(tmp_path, monkeypatch):
-    folder, steps, replace = Store(tmp_path), [], os.replace
+    folder, steps, replace = StateFolder(tmp_path), [], os.replace
 
     def note(step, path):
         steps.append(f"{step} {os.path.relpath(path, tmp_path)}")
@@ -141,9 +141,9 @@ def test_the_epoch_rises_with_each_start_and_keeps_what_a_unit_taught(hub):
 
 
 def test_the_clock_and_the_deadline_carry_on(hub):
-    hub.keeper.mission._zero_at -= 1000
+    hub.live.mission._zero_at -= 1000
     hub.change("set", {"control.deadline_s": 600})
-    hub.keeper.mission._zero_at -= 200
+    hub.live.mission._zero_at -= 200
     hub.change("set", {"user.a.priority": 1})
     checkpoint(hub)
     status = hub.restarted().status()
@@ -152,7 +152,7 @@ def test_the_clock_and_the_deadline_carry_on(hub):
 
 def test_one_agent_to_a_folder(hub):
     with pytest.raises(Refusal, match="another agent already holds"):
-        Store(hub.folder)
+        StateFolder(hub.folder)
 
 
 def test_a_read_only_disk_does_not_stop_the_start(tmp_path, monkeypatch):
@@ -167,14 +167,14 @@ def test_for_each_key_the_latest_edit_wins(hub, how):
     def taking(document):
         if how == "restart":
             return hub.restarted(document)
-        hub.keeper.take_file(parse_scenario(document))
+        hub.live.take_file(parse_scenario(document))
         hub.settle()
         return hub
 
     hub.change("set", {"hub.backhaul_bps": 2e5, "hub.compute_cps": 7, "user.a.snr_db": 3})
     hub.change("add", {"id": "c", **WORK})
     hub = taking(DOCUMENT)
-    assert (hub.get("hub.backhaul_bps"), hub.keeper.journal.revision) == (2e5, 3)
+    assert (hub.get("hub.backhaul_bps"), hub.live.journal.revision) == (2e5, 3)
 
     users = [DOCUMENT["user"][0] | {"spectral_efficiency": 9}, {"id": "d", **WORK}]
     edited = with_hub(backhaul_bps=3e5) | {"user": users}
@@ -190,7 +190,7 @@ def test_for_each_key_the_latest_edit_wins(hub, how):
 
 def test_a_roll_back_keeps_what_the_file_changed_meanwhile(hub, monkeypatch):
     hub.change("set", {"hub.backhaul_bps": 2e5}, confirm_within_s=600)
-    hub.keeper.take_file(parse_scenario(with_hub(compute_cps=7)))
+    hub.live.take_file(parse_scenario(with_hub(compute_cps=7)))
     hub.settle()
     monkeypatch.setattr("eih_agent.daemon.live_settings.machine_boot", lambda: "another")
     hub = hub.restarted(with_hub(compute_cps=7))

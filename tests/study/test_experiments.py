@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pytest import approx
 
-from eih_agent.planning.sizing import least_compute_cps, limit
+from eih_agent.planning.sizing import least, limit
 from eih_agent.study import experiments
 from eih_agent.study.baselines import compare
 from eih_agent.study.experiments import HUB
@@ -22,9 +22,9 @@ def columns(topologies, name):
 def test_topologies_follow_the_papers_distributions_and_their_seed():
     topologies = random_topologies(500, seed=1)
     ranges = {"data_bits": (1e7, 1e8), "cycles_per_bit": (1000, 5000), "output_ratio": (0.01, 0.1)}
-    for name, (least, most) in ranges.items():
+    for name, (low, high) in ranges.items():
         quartiles = np.quantile(columns(topologies, name), [0, 0.25, 0.5, 0.75, 1])
-        assert quartiles == approx(np.linspace(least, most, 5), abs=0.04 * (most - least))
+        assert quartiles == approx(np.linspace(low, high, 5), abs=0.04 * (high - low))
     # Users 1000, 500 and 0 m out have these r, and a quarter of a disc lies within 500 m.
     efficiency = columns(topologies, "spectral_efficiency")
     assert np.quantile(efficiency, [0, 0.75, 1]) == approx([10.1948, 10.8710, 11.1922], abs=0.03)
@@ -95,5 +95,5 @@ def test_f_min_is_on_average_this_share_of_f_lim(bandwidth_hz, share):
     hub, shares = replace(HUB, bandwidth_hz=bandwidth_hz), []
     for users in random_topologies(300, seed=0):
         limit_s, enough_cps = limit(hub, users, "fewest_cycles")
-        shares.append(least_compute_cps(hub, users, limit_s) / enough_cps)
+        shares.append(least("compute_cps", hub, users, limit_s) / enough_cps)
     assert np.mean(shares) == approx(share, abs=0.01)

@@ -214,7 +214,7 @@ def spoil(owner, name, when):
 
 spoil(scheduler.Scheduler, "situation", lambda self, _: self._beliefs.drone.battery_fraction == 0.5)
 spoil(units.Units, "answered", lambda self, name, answer: name == "cursed")
-spoil(queries.Desk, "_keys", lambda *args: True)
+spoil(queries.Queries, "_keys", lambda *args: True)
 """
 
 

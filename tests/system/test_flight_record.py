@@ -70,4 +70,4 @@ def test_a_real_run_with_a_reload_and_rotation_replays_bit_for_bit(tmp_path):
     assert (outcome.difference, outcome.schedules, record.losses) == (None, len(recorded), [])
     for segment in record.segments:
         assert replay(Record([segment])).difference is None
-    assert Timeline(record).survey.event_counts["unit_joined"] >= 3
+    assert Timeline(record).overview.event_counts["unit_joined"] >= 3

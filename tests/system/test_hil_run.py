@@ -16,7 +16,7 @@ import zmq
 
 from eih_agent.cli.main import main
 from eih_agent.control.controller import Controller
-from eih_agent.hil.agent_socket import open_door
+from eih_agent.hil.agent_socket import open_agent_socket
 from eih_agent.settings.hil import LINK_FAULTS, PROCESS_FAULTS
 from eih_agent.settings.load import load_scenario
 from eih_agent.settings.model import Agent
@@ -88,7 +88,7 @@ def other_board(stop, controller, settings, endpoints):
     """An agent whose ledger the test can read."""
     with zmq.Context() as context:
         gatekeeper, started = Gatekeeper(context), time.monotonic()
-        with gatekeeper.socket, open_door(context, gatekeeper, settings) as socket:
+        with gatekeeper.socket, open_agent_socket(context, gatekeeper, settings) as socket:
             endpoints.append(socket.get_string(zmq.LAST_ENDPOINT))
             addresses = {}
             while not stop.is_set():

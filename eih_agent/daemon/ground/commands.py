@@ -24,7 +24,7 @@ import msgpack
 
 from eih_agent.daemon.ground.link import Declined, Reply, refusal
 from eih_agent.daemon.ground.roles import Holder
-from eih_agent.daemon.live_settings import Keeper
+from eih_agent.daemon.live_settings import LiveSettings
 from eih_agent.daemon.mission import machine_boot
 from eih_agent.errors import InputError, Refusal
 from eih_agent.ground.wire import Message
@@ -93,8 +93,8 @@ class _Command:
 
 
 class Commands:
-    def __init__(self, keeper: Keeper) -> None:
-        self._keeper = keeper
+    def __init__(self, live: LiveSettings) -> None:
+        self._live = live
         self._run = int.from_bytes(os.urandom(6))
         # A copy that was held up on the way must not succeed after its twin was refused.
         self._refused: dict[tuple[str, _Clock], Message] = {}
@@ -106,20 +106,18 @@ class Commands:
         if holder.role != "operator":
             raise Declined("forbidden", f"the key {holder.name!r} may look but not change")
         command = build(_Command, request, Place("command"))
-        keeper = self._keeper
+        live = self._live
         if command.dry_run:
             reply(self._dry_run(command, holder))
-        elif entry := keeper.journal.find(command.id):
+        elif entry := live.journal.find(command.id):
             if entry["checksum"] != command.checksum:
                 raise InputError(f"the id {command.id} belongs to another command")
             reply(self._acknowledgement(entry) | {"repeated": True})
-        elif not keeper.journal.would_remember(command.id):
+        elif not live.journal.would_remember(command.id):
             raise Declined("unknown", "the hub's memory of commands does not reach back to it")
         elif earlier := self._refused.get((command.id, command.clock)):
             reply(earlier)
-        elif keeper.disk.writing(JOURNAL) and (
-            command.id in keeper.in_doubt or not keeper.disk.stalled
-        ):
+        elif live.disk.writing(JOURNAL) and (command.id in live.in_doubt or not live.disk.stalled):
             raise Declined("busy", "the hub is still waiting for its disk")
         elif command.clock.run != self._run:
             reply(refusal(Declined("restarted", "the hub has restarted")) | {"clock": self.clock()})
@@ -130,17 +128,17 @@ class Commands:
                 reply(self._refuse(command, error))
 
     def _start(self, command: _Command, holder: Holder, reply: Reply) -> None:
-        keeper = self._keeper
+        live = self._live
         if not command.clock.time_s <= time.monotonic() <= command.expires_at:
             reason = f"the command outlived its time to live of {command.ttl_s:.3g} s"
             raise Declined("expired", reason)
-        if keeper.disk.stalled:
-            raise Refusal(f"the hub cannot save to its disk: {keeper.disk.trouble}")
+        if live.disk.stalled:
+            raise Refusal(f"the hub cannot save to its disk: {live.disk.trouble}")
         journal, scenario = self._proposal(command, holder)
-        if keeper.journal.trial and command.type != "revoke" and not _ends_trial(command):
-            revision = keeper.journal.trial.revision
+        if live.journal.trial and command.type != "revoke" and not _ends_trial(command):
+            revision = live.journal.trial.revision
             raise Refusal(f"revision {revision} is on trial; confirm it, or revert, first")
-        keeper.mission.rehearse(scenario)
+        live.mission.predict(scenario)
 
         def done(result: bool | Exception) -> None:
             if result is True:
@@ -148,13 +146,13 @@ class Commands:
             elif result is False:
                 reply(refusal(Declined("busy", "the hub's disk was too slow")))
             else:
-                reason = f"the hub cannot save to its disk: {keeper.disk.trouble}"
+                reason = f"the hub cannot save to its disk: {live.disk.trouble}"
                 reply(self._refuse(command, Refusal(reason)))
 
-        keeper.commit(journal, scenario, command.expires_at, done)
+        live.commit(journal, scenario, command.expires_at, done)
 
     def _refuse(self, command: _Command, error: Exception) -> Message:
-        if command.id in self._keeper.in_doubt:
+        if command.id in self._live.in_doubt:
             return refusal(Declined("unknown", str(error)))
         answer = self._refused[command.id, command.clock] = refusal(error)
         if len(self._refused) > _REFUSALS_KEPT:
@@ -162,20 +160,20 @@ class Commands:
         return answer
 
     def _dry_run(self, command: _Command, holder: Holder) -> Message:
-        mission = self._keeper.mission
+        mission = self._live.mission
         journal, scenario = self._proposal(command, holder)
-        latency_s, bottleneck = mission.rehearse(scenario)
+        latency_s, bottleneck = mission.predict(scenario)
         return {
             "dry_run": True,
-            "revision": self._keeper.journal.revision,
+            "revision": self._live.journal.revision,
             "changes": journal.entries[-1]["changes"],
-            "latency_before_s": mission.rehearse(mission.controller.scenario)[0],
+            "latency_before_s": mission.predict(mission.controller.scenario)[0],
             "latency_s": latency_s,
             "bottleneck": bottleneck,
         }
 
     def _acknowledgement(self, entry: Entry) -> Message:
-        scheduler, trial = self._keeper.mission.controller.scheduler, self._keeper.journal.trial
+        scheduler, trial = self._live.mission.controller.scheduler, self._live.journal.trial
         answer = {name: entry[name] for name in ("id", "revision", "changes")}
         if trial and trial.revision == entry["revision"]:
             answer["confirm_within_s"] = max(0.0, trial.ends_at - time.monotonic())
@@ -183,7 +181,7 @@ class Commands:
 
     def _proposal(self, command: _Command, holder: Holder) -> tuple[Journal, Scenario]:
         """The journal and the settings as they would be after this command."""
-        journal = self._keeper.journal
+        journal = self._live.journal
         if command.if_revision not in (None, journal.revision):
             last = journal.entries[-1]
             raise Declined(
@@ -191,7 +189,7 @@ class Commands:
                 f"the hub is at revision {journal.revision}, not {command.if_revision}; "
                 f"the last change was {last['action']} by {last['by'] or 'the hub'}",
             )
-        scenario = edits.with_document(self._keeper.file, _edited(journal, command))
+        scenario = edits.with_document(self._live.file, _edited(journal, command))
         facts = {"by": holder.name, "key": holder.key, "id": command.id}
         revoked, trial = journal.revoked, None if _ends_trial(command) else journal.trial
         if command.type == "revoke":
@@ -211,7 +209,7 @@ class Commands:
         return replace(journal, revoked=revoked, trial=trial), scenario
 
     def _holder_to_revoke(self, name: str, sender: Holder) -> Holder:
-        named = [who for who in self._keeper.admitted.values() if name in (who.name, who.key)]
+        named = [who for who in self._live.admitted.values() if name in (who.name, who.key)]
         if not named:
             raise InputError(f"no key in use is called {shown(name)}; `keys` lists them")
         if len(named) > 1:

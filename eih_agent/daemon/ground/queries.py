@@ -9,7 +9,7 @@ from eih_agent.control.status import by_need, hub_status, user_columns
 from eih_agent.daemon.ground.commands import CHANGES, COMMAND_ID, Commands
 from eih_agent.daemon.ground.link import Reply
 from eih_agent.daemon.ground.roles import Holder
-from eih_agent.daemon.live_settings import Keeper
+from eih_agent.daemon.live_settings import LiveSettings
 from eih_agent.errors import InputError
 from eih_agent.ground.wire import MAX_PAGE_USERS, Message
 from eih_agent.settings import edits
@@ -24,11 +24,11 @@ _GLANCE_COLUMNS = (
 _MOST_KEYS = 1000
 
 
-class Desk:
-    def __init__(self, keeper: Keeper) -> None:
+class Queries:
+    def __init__(self, live: LiveSettings) -> None:
         self.counts: Counter[str] = Counter()  # not the controller's, which a replay must match
-        self._keeper = keeper
-        self._commands = Commands(keeper)
+        self._live = live
+        self._commands = Commands(live)
         self._questions: dict[str, Callable[[Message], Message]] = {
             "hello": lambda request: {"clock": self._commands.clock()},
             "status": self._status,
@@ -44,12 +44,12 @@ class Desk:
         if isinstance(kind, str) and kind in CHANGES:
             self._commands.serve(request, holder, reply)
         elif isinstance(kind, str) and kind in self._questions:
-            reply({"revision": self._keeper.journal.revision} | self._questions[kind](request))
+            reply({"revision": self._live.journal.revision} | self._questions[kind](request))
         else:
             raise InputError(f"type must be one of {', '.join([*self._questions, *CHANGES])}")
 
     def _status(self, request: Message, neediest_first: bool = False) -> Message:
-        mission = self._keeper.mission
+        mission = self._live.mission
         controller, now = mission.controller, mission.now()
         first = _field(request, "first", Integer(0, MAX_USERS), 0)
         count = _field(request, "count", Integer(0, MAX_PAGE_USERS), MAX_PAGE_USERS)
@@ -58,11 +58,11 @@ class Desk:
         left_s = mission.deadline_left_s(now)
         status = hub_status(controller, now)
         status["counts"] |= self.counts
-        if recorder := self._keeper.recorder:
+        if recorder := self._live.recorder:
             status["counts"] |= recorder.counts()
         return status | {
             "deadline_left_s": left_s,
-            "alerts": self._keeper.alerts() + alerts(controller, now, left_s),
+            "alerts": self._live.alerts() + alerts(controller, now, left_s),
             "users": user_columns(controller, now, order[first : first + count]),
         }
 
@@ -75,13 +75,13 @@ class Desk:
         return glance
 
     def _get(self, request: Message) -> Message:
-        keys, document = request.get("keys", []), self._keeper.journal.document
+        keys, document = request.get("keys", []), self._live.journal.document
         if type(keys) is not list or len(keys) > _MOST_KEYS or {*map(type, keys)} - {str}:
             raise InputError(f"keys must be a list of at most {_MOST_KEYS:,} dotted keys")
         return {"values": edits.look_up(document, keys) if keys else document}
 
     def _revisions(self, request: Message) -> Message:
-        journal = self._keeper.journal
+        journal = self._live.journal
         count = _field(request, "count", Integer(1, ENTRIES_KEPT), 20)
         return {
             "revisions": [
@@ -92,15 +92,15 @@ class Desk:
         }
 
     def _keys(self, request: Message) -> Message:
-        revoked = [Holder(n, "revoked", key) for key, n in self._keeper.journal.revoked.items()]
-        return {"keys": [who._asdict() for who in (*self._keeper.admitted.values(), *revoked)]}
+        revoked = [Holder(n, "revoked", key) for key, n in self._live.journal.revoked.items()]
+        return {"keys": [who._asdict() for who in (*self._live.admitted.values(), *revoked)]}
 
     def _outcome(self, request: Message) -> Message:
-        journal = self._keeper.journal
+        journal = self._live.journal
         command_id = _field(request, "id", COMMAND_ID, None)
         if entry := journal.find(command_id):
             return {"outcome": "applied", "revision": entry["revision"]}
-        if command_id in self._keeper.in_doubt:
+        if command_id in self._live.in_doubt:
             return {"outcome": "saving"}
         return {"outcome": "not_applied" if journal.would_remember(command_id) else "forgotten"}
 

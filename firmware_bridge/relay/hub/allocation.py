@@ -12,7 +12,7 @@ Rates = dict[str, float]
 
 
 @dataclass(frozen=True)
-class Orders:
+class Allocation:
     """Only the users in `eta` are served."""
 
     eta: Rates = field(default_factory=dict)
@@ -30,7 +30,7 @@ class Orders:
     lend_compute: Sequence[str] = ()
 
     @classmethod
-    def of(cls, schedule: Schedule) -> "Orders":
+    def of(cls, schedule: Schedule) -> "Allocation":
         paused = {schedule.users[index] for index in schedule.paused}
 
         def served(column: Sequence[float] | None) -> Rates:
@@ -69,7 +69,7 @@ class Orders:
     @classmethod
     def unscheduled(
         cls, users: Iterable[str], paused: Collection[str], storage_bytes: float
-    ) -> "Orders":
+    ) -> "Allocation":
         """With no word from the agent: forward everything as it is, in equal shares."""
         served = [user for user in users if user not in paused]
         return cls(

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import structlog
 
 from firmware_bridge.relay.codecs import Packed, pack
-from firmware_bridge.relay.hub.allocation import Orders
+from firmware_bridge.relay.hub.allocation import Allocation
 from firmware_bridge.relay.hub.backlog import Backlog, Change
 from firmware_bridge.relay.hub.processors import Command, Converted, Processor
 from firmware_bridge.relay.hub.shares import Shares
@@ -44,7 +44,7 @@ class Computing:
         self._core_cps = core_cps
         self._workers = self._waiting = workers
         self._scratch = scratch
-        self._orders = Orders()
+        self._allocation = Allocation()
         self._shares = Shares()
         self._jobs: list[_Job] = []
         self._log = ThrottledLog(structlog.get_logger())
@@ -59,9 +59,11 @@ class Computing:
         stack.callback(self._pool.shutdown, cancel_futures=True)
         stack.callback(self._stop.set)
 
-    def obey(self, orders: Orders) -> None:
-        self._orders = orders
-        self._shares.set(orders.hub_compute_cps, orders.compute_cps, orders.max_compute_cps)
+    def obey(self, allocation: Allocation) -> None:
+        self._allocation = allocation
+        self._shares.set(
+            allocation.hub_compute_cps, allocation.compute_cps, allocation.max_compute_cps
+        )
 
     def collect(self, now: float, stall_s: float) -> None:
         """Turn finished jobs into changes."""
@@ -74,7 +76,7 @@ class Computing:
             cycles = result.cpu_s * self._core_cps
             self._shares.charge(job.data.file.user, cycles, job.lent)
             if isinstance(job.data, Stored):
-                chunks_in_a_stall = stall_s * self._orders.hub_compute_cps / max(cycles, 1.0)
+                chunks_in_a_stall = stall_s * self._allocation.hub_compute_cps / max(cycles, 1.0)
                 self._waiting = self._workers + int(min(chunks_in_a_stall, _MOST_WAITING))
                 self._packed(job.data, result)
             else:
@@ -83,14 +85,14 @@ class Computing:
     def serve(self, lent: bool) -> None:
         while self._has_room():
             if lent:
-                user = self._shares.by_loan(self._orders.lend_compute, self._has_work)
+                user = self._shares.by_loan(self._allocation.lend_compute, self._has_work)
             else:
                 user = self._shares.by_floor(self._is_due)
             if user is None:
                 return
             size = self._start(user, lent)
             if not lent:
-                self._backlog.split(user, self._orders.eta[user], size, computed=True)
+                self._backlog.split(user, self._allocation.eta[user], size, computed=True)
 
     def _has_room(self) -> bool:
         """Some chunks may wait, to keep the workers busy while the loop is at the disk."""
@@ -98,7 +100,9 @@ class Computing:
         return files < self._workers and len(self._jobs) < self._workers + self._waiting
 
     def _is_due(self, user: str) -> bool:
-        return self._backlog.wants_computing(user, self._orders.eta[user]) and self._has_work(user)
+        return self._backlog.wants_computing(user, self._allocation.eta[user]) and self._has_work(
+            user
+        )
 
     def _has_work(self, user: str) -> bool:
         if isinstance(self._processor_of(user), Command):

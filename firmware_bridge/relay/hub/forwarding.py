@@ -8,7 +8,7 @@ import structlog
 
 from firmware_bridge.protocol import Backhaul
 from firmware_bridge.relay import window
-from firmware_bridge.relay.hub.allocation import Orders
+from firmware_bridge.relay.hub.allocation import Allocation
 from firmware_bridge.relay.hub.backlog import Backlog, Change
 from firmware_bridge.relay.hub.processors import Command, Processor
 from firmware_bridge.relay.hub.shares import Shares
@@ -29,7 +29,7 @@ class Forwarding:
         self._caller = caller
         self._backlog, self._store = backlog, backlog.store
         self._processor_of = processor_of
-        self._orders = Orders()
+        self._allocation = Allocation()
         self._output_order: list[str] = []
         self._shares = Shares()
         self._resume_s = -math.inf
@@ -38,10 +38,10 @@ class Forwarding:
         self._unchanged_since_s: dict[Held, float] = {}
         self._log = ThrottledLog(structlog.get_logger())
 
-    def obey(self, orders: Orders) -> None:
-        self._orders = orders
-        self._output_order = list(dict.fromkeys([*orders.lend_backhaul, *orders.eta]))
-        self._shares.set(orders.hub_backhaul_bps, orders.backhaul_bps, {})
+    def obey(self, allocation: Allocation) -> None:
+        self._allocation = allocation
+        self._output_order = list(dict.fromkeys([*allocation.lend_backhaul, *allocation.eta]))
+        self._shares.set(allocation.hub_backhaul_bps, allocation.backhaul_bps, {})
 
     def collect(self, now: float, stall_s: float) -> None:
         """Turn receipts into changes, and put back what will get none."""
@@ -68,7 +68,9 @@ class Forwarding:
             if not lent:
                 user = shares.by_floor(lambda user: self._has_output(user) or self._is_due(user))
             else:
-                borrowers = self._output_order if self.disk_failing else self._orders.lend_backhaul
+                borrowers = (
+                    self._output_order if self.disk_failing else self._allocation.lend_backhaul
+                )
                 user = shares.by_loan(self._output_order, self._has_output)
                 user = user or shares.by_loan(borrowers, self._has_raw)
             if user is None:
@@ -78,7 +80,7 @@ class Forwarding:
     def release_the_stalled(self, now: float) -> None:
         """A file whose upload has stopped, perhaps for lack of room, must not wait for ever."""
         before, self._unchanged_since_s = self._unchanged_since_s, {}
-        for user in self._store.users & self._orders.eta.keys():
+        for user in self._store.users & self._allocation.eta.keys():
             for held in self._backlog.held(user):
                 if not held.complete:
                     self._unchanged_since_s[held] = before.get(held, now)
@@ -109,12 +111,12 @@ class Forwarding:
     def _is_due(self, user: str) -> bool:
         if self._takes_whole_files(user) and self._backlog.has(user, RAW):
             return True  # released, so no longer the processor's
-        eta = self._orders.eta[user]
+        eta = self._allocation.eta[user]
         return not self._backlog.wants_computing(user, eta) and self._has_raw(user)
 
     def _releasable(self, user: str) -> Held | None:
         """Sending one chunk raw decides a whole file, so the processor gets its chance first."""
-        eta = self._orders.eta[user]
+        eta = self._allocation.eta[user]
         if user in self._releasing or (eta == 1 and not self.disk_failing):
             return None
         return next((held for held in self._backlog.held(user) if held.complete or not eta), None)
@@ -134,7 +136,7 @@ class Forwarding:
             self._release(held)
             raw_size = held.file.size
         if not lent:
-            backlog.split(user, self._orders.eta[user], raw_size, computed=False)
+            backlog.split(user, self._allocation.eta[user], raw_size, computed=False)
 
     def _release(self, held: Held) -> None:
         """This is durable before a chunk goes, or a crash could deliver the file in both forms."""

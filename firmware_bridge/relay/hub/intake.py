@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from firmware_bridge.protocol.limits import MAX_COUNTER, MAX_USERS
-from firmware_bridge.relay.hub.allocation import Orders
+from firmware_bridge.relay.hub.allocation import Allocation
 from firmware_bridge.relay.hub.store import Store
 from firmware_bridge.relay.link import Listener
 from firmware_bridge.relay.window import MOST_BYTES
@@ -28,7 +28,7 @@ class _Sensor:
 
 class Intake:
     def __init__(self, listener: Listener, store: Store, pace: bool) -> None:
-        self.orders = Orders()
+        self.allocation = Allocation()
         self.disk_failing = False
         self.arrivals: list[tuple[bytes, Chunk]] = []  # in memory only, so not yet answered
         self._arrived_bytes = 0
@@ -87,7 +87,7 @@ class Intake:
             for sensor in self._sensors.values()
             if sensor.waiting_bytes
             and now < sensor.heard_s + _SILENT_S
-            and sensor.user in self.orders.eta
+            and sensor.user in self.allocation.eta
         ]
         room = self._room()
         for peer in self._asking & self._sensors.keys():
@@ -128,13 +128,15 @@ class Intake:
     def _room(self) -> int:
         if self.disk_failing:
             return 0
-        allowed = max(self.orders.storage_bytes, CHUNK_BYTES) - self._store.size
+        allowed = max(self.allocation.storage_bytes, CHUNK_BYTES) - self._store.size
         return int(min(allowed, self._store.disk_room())) - self._arrived_bytes
 
     def _unserved(self, user: str) -> str | None:
-        if user in self.orders.eta:
+        if user in self.allocation.eta:
             return None
-        return "this user is paused" if user in self.orders.paused else "not in the hub's schedule"
+        return (
+            "this user is paused" if user in self.allocation.paused else "not in the hub's schedule"
+        )
 
     def _grant(self, sensor: _Sensor, others: list[_Sensor], room: int) -> Grant:
         if reason := self._unserved(sensor.user):
@@ -153,14 +155,14 @@ class Intake:
 
         With `pace`, the beliefs' sum is the capacity, and its idle part goes down the lending list.
         """
-        orders = self.orders
-        floors, caps = orders.access_bps, orders.max_access_bps
-        if user not in orders.lend_access:
+        allocation = self.allocation
+        floors, caps = allocation.access_bps, allocation.max_access_bps
+        if user not in allocation.lend_access:
             return floors[user]
         if not self._pace or not floors:
             return caps.get(user, math.inf)
         idle = sum(floor for other, floor in floors.items() if other not in active)
-        for other in orders.lend_access[: orders.lend_access.index(user)]:
+        for other in allocation.lend_access[: allocation.lend_access.index(user)]:
             if other in active:
                 idle -= min(idle, caps.get(other, math.inf) - floors[other])
         return min(floors[user] + idle, caps.get(user, math.inf))

@@ -14,7 +14,7 @@ from firmware_bridge.protocol import Progress, Schedule
 from firmware_bridge.protocol.limits import MAX_USERS
 from firmware_bridge.protocol.reports import ROLES
 from firmware_bridge.relay.database import Batches
-from firmware_bridge.relay.hub.allocation import Orders
+from firmware_bridge.relay.hub.allocation import Allocation
 from firmware_bridge.relay.hub.backlog import Backlog
 from firmware_bridge.relay.hub.computing import Computing
 from firmware_bridge.relay.hub.forwarding import Forwarding
@@ -134,22 +134,24 @@ class Hub:
         }
 
     def _apply(self, schedule: Schedule) -> None:
-        self._obey(list(schedule.users), Orders.of(schedule))
+        self._obey(list(schedule.users), Allocation.of(schedule))
 
     def _go_without_the_agent(self, announced: set[str], now: float) -> None:
         if len(self._seen) < MAX_USERS:
             self._seen |= announced
         if now >= self._unscheduled_s and len(self._seen) > len(self._users):
             users, settings = sorted(self._seen), self._settings
-            self._obey(users, Orders.unscheduled(users, settings.paused, settings.storage_bytes))
+            self._obey(
+                users, Allocation.unscheduled(users, settings.paused, settings.storage_bytes)
+            )
 
-    def _obey(self, users: list[str], orders: Orders) -> None:
+    def _obey(self, users: list[str], allocation: Allocation) -> None:
         self._users = users
         for user in self._backlog.totals.keys() - users:
             del self._backlog.totals[user]
-        self._intake.orders = orders
-        self._computing.obey(orders)
-        self._forwarding.obey(orders)
+        self._intake.allocation = allocation
+        self._computing.obey(allocation)
+        self._forwarding.obey(allocation)
 
     def _serve(self, now: float) -> None:
         for lent in False, True:
@@ -183,7 +185,7 @@ class Hub:
         self._intake.answer(time.monotonic())
 
     def _keeps_whole(self, file: File) -> bool:
-        most = min(MAX_WHOLE_FILE_BYTES, self._intake.orders.storage_bytes)
+        most = min(MAX_WHOLE_FILE_BYTES, self._intake.allocation.storage_bytes)
         return isinstance(self._settings.processor_of(file.user), Command) and file.size <= most
 
     def _report(self, now: float) -> None:

@@ -50,7 +50,7 @@ def test_a_dry_run_predicts_what_the_change_then_gives(hub, kind, what, latency_
     before = hub.controller.save()
     dry = hub.change(kind, what, dry_run=True)
     assert (dry["latency_before_s"], dry["latency_s"]) == pytest.approx((100, latency_s))
-    assert (hub.controller.save(), hub.keeper.journal.revision) == (before, 1)
+    assert (hub.controller.save(), hub.live.journal.revision) == (before, 1)
     answer = hub.change(kind, what)
     assert (answer["revision"], answer["latency_s"]) == (2, pytest.approx(latency_s))
 
@@ -129,7 +129,7 @@ def test_a_command_that_is_no_longer_remembered_is_never_applied_again(hub, monk
     assert hub.ask(command)["repeated"]
     hub.change("set", {"hub.backhaul_bps": 5e5})
     assert (hub.ask(command)["error"], hub.outcome(command)) == ("unknown", "forgotten")
-    assert (hub.get("hub.backhaul_bps"), len(hub.keeper.journal.entries)) == (5e5, 3)
+    assert (hub.get("hub.backhaul_bps"), len(hub.live.journal.entries)) == (5e5, 3)
 
 
 def test_a_late_copy_of_a_refused_command_is_refused_too(hub):
@@ -167,8 +167,8 @@ def test_revert_and_the_audit_log(hub, monkeypatch):
 
 def run_out_the_trial(hub, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(hub.keeper, "_trial_ends_at", lambda: 0.0)
-        hub.keeper.tend()
+        patch.setattr(hub.live, "_trial_ends_at", lambda: 0.0)
+        hub.live.tend()
 
 
 def test_a_trial_is_kept_if_confirmed_and_blocks_other_changes(hub):
@@ -177,7 +177,7 @@ def test_a_trial_is_kept_if_confirmed_and_blocks_other_changes(hub):
     hub = hub.restarted()
     assert hub.alerts() == ["unconfirmed"]
     assert hub.change("confirm")["changes"] == "revision 2 confirmed"
-    assert (hub.keeper.journal.trial, hub.get("hub.backhaul_bps")) == (None, 2e5)
+    assert (hub.live.journal.trial, hub.get("hub.backhaul_bps")) == (None, 2e5)
     assert hub.change("confirm")["reason"] == "nothing awaits confirmation"
 
 
@@ -238,7 +238,7 @@ def test_a_write_that_fails_after_its_rename_is_unknown_until_it_is_undone(hub, 
 def test_settings_on_which_the_planner_fails_are_not_saved(hub, monkeypatch):
     monkeypatch.setattr("eih_agent.control.scheduler.decide", lambda situation: 1 / 0)
     assert "the planner fails" in hub.change("set", FASTER)["reason"]
-    assert hub.keeper.journal.revision == 1
+    assert hub.live.journal.revision == 1
 
 
 NAMES = st.sampled_from(["hub", "user", "id", "a", "hub.compute_cps", "user.a.eta", "user.a", "."])

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from firmware_bridge.relay.hub.allocation import Orders
+from firmware_bridge.relay.hub.allocation import Allocation
 from firmware_bridge.relay.hub.intake import Intake
 from firmware_bridge.relay.hub.store import Store
 from firmware_bridge.relay.link import Call
@@ -54,7 +54,7 @@ def store(tmp_path):
 )
 def test_access_rates(store, pace, caps_hz, rates):
     intake = Intake(line := Line(), store, pace)
-    intake.orders = Orders.of(replace(THREE, max_bandwidth_hz=caps_hz))
+    intake.allocation = Allocation.of(replace(THREE, max_bandwidth_hz=caps_hz))
     line.incoming = [Call(user, None, Status(user, 10)) for user in rates]
     assert list(intake.listen(0)) == list(rates)
     intake.grant(0)
