@@ -68,7 +68,7 @@ $(VENV)/.runtime: pyproject.toml
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.runtime
-	$(BIN)/pip install -q -e '.[dev,ground,mavlink,serial]'
+	$(BIN)/pip install -q -e '.[dev,ground,mavlink,serial,web,photos,zstd]'
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.dev

@@ -12,6 +12,7 @@
 | the fallback fails           | tries it again each second                           |
 """
 
+import itertools
 import math
 import secrets
 import time
@@ -36,7 +37,7 @@ from firmware_bridge.protocol import (
     encode,
     fallback,
 )
-from firmware_bridge.protocol.limits import MAX_TEXT_CHARS
+from firmware_bridge.protocol.limits import MAX_TEXT_CHARS, MAX_UNIT_ALERTS
 from firmware_bridge.throttle import ThrottledLog
 
 _HELLO_INTERVAL_S = 1.0
@@ -64,6 +65,7 @@ class Unit:
         self.name = name
         self.schedule: Schedule | None = None  # what is in force, be it the fallback
         self.fallen_back = False
+        self.alerts: dict[str, str] = {}  # text by kind; the operator sees each while it is here
         self._roles = list(roles)
         self._apply = apply
         self._speed = speed
@@ -143,7 +145,9 @@ class Unit:
                 self._lease_end_s = self.now() + _FALLBACK_RETRY_S
         if self.now() >= self._next_hello_s:
             on_fallback = self.fallen_back and self._lease_end_s == math.inf
-            self._answer(Hello(self._roles, *self._applied(), fallback=on_fallback or None))
+            shown = itertools.islice(self.alerts.items(), MAX_UNIT_ALERTS)
+            alerts = {kind: _sendable(text) for kind, text in shown} or None
+            self._answer(Hello(self._roles, *self._applied(), on_fallback or None, alerts=alerts))
             self._next_hello_s = self.now() + _HELLO_INTERVAL_S
 
     def _applied(self) -> tuple[int, int]:
@@ -182,9 +186,9 @@ class Unit:
         try:
             self._apply(schedule)
         except Exception as failure:  # whatever the hardware does, the unit stays on the line
-            text = (str(failure) or type(failure).__name__).encode(errors="replace").decode()
+            text = _sendable(str(failure) or type(failure).__name__)
             self._log.warning("apply_failed", sequence=schedule.sequence, error=text)
-            return text[:MAX_TEXT_CHARS]
+            return text
         self.schedule = schedule
         return None
 
@@ -200,3 +204,7 @@ class Unit:
         except zmq.Again:
             return False
         return True
+
+
+def _sendable(text: str) -> str:
+    return text.encode(errors="replace").decode()[:MAX_TEXT_CHARS]

@@ -37,6 +37,10 @@ _EXTRA_OF_MODULE = {
     "matplotlib": "ground",
     "pymavlink": "mavlink",
     "serial": "serial",
+    "aiohttp": "web",
+    "segno": "web",
+    "PIL": "photos",
+    "zstandard": "zstd",
 }
 
 

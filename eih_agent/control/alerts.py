@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ Alert = dict[str, Any]  # a `kind`, a `text` for people, and the figures behind 
 Mend = dict[str, float]
 
 _NAMES_SHOWN = 3
+_UNIT_ALERTS_SHOWN = 16
 _NEARLY_FULL = 0.95
 
 
@@ -37,6 +39,9 @@ def _faults(controller: Controller) -> Iterator[Alert]:
     if failed := [name for name, unit in units.items() if unit.error and not unit.lost]:
         error = units[failed[0]].error
         yield alert("unit_failed", f"{_some(failed)} cannot apply the schedule: {error}")
+    own = ((name, *a) for name, unit in units.items() if not unit.lost for a in unit.alerts.items())
+    for name, kind, text in islice(own, _UNIT_ALERTS_SHOWN):
+        yield alert(kind, f"{name}: {text}", unit=name)
 
 
 def _late(controller: Controller, now: float, deadline_left_s: float | None) -> Iterator[Alert]:

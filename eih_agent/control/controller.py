@@ -83,6 +83,11 @@ class Controller:
         self.epoch, self.sequence = epoch, 0
         self.due_s = now
 
+    def plan_now(self, now: float) -> Schedule | None:
+        """Like `step`, whether or not a plan is due."""
+        self.due_s = min(self.due_s, now)
+        return self.step(now)
+
     def configure(self, scenario: Scenario, now: float) -> None:
         """Take new settings. Users that stay keep their estimates and their backlog."""
         beliefs = Beliefs(scenario, self.beliefs.save())

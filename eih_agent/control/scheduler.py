@@ -42,7 +42,7 @@ class Scheduler:
         self.bottleneck: str = saved.get("bottleneck", "none")
 
         settings = beliefs.settings
-        storage_bits = scenario.hub.storage_bits
+        storage_bits, ceiling_bps = scenario.hub.storage_bits, scenario.hub.max_backhaul_bps
         self._fixed_fields: dict[str, Any] = {
             "lease_s": scenario.control.lease_s,
             "hub_bandwidth_hz": scenario.hub.bandwidth_hz,
@@ -51,6 +51,7 @@ class Scheduler:
             "paused": np.flatnonzero(beliefs.paused).tolist(),
             "reserve_bps": scenario.hub.backhaul_reserve_bps,
             "storage_bits": storage_bits if storage_bits < math.inf else None,
+            "max_backhaul_bps": ceiling_bps if ceiling_bps < math.inf else None,
             "subchannel_hz": scenario.hub.subchannel_hz,
             "max_bandwidth_hz": _on_the_wire(settings.max_bandwidth_hz),
             "max_compute_cps": _on_the_wire(settings.max_compute_cps),

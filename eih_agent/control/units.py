@@ -28,6 +28,7 @@ class UnitState:
     applied_sequence: int = 0
     error: str | None = None
     fallback: bool = False
+    alerts: dict[str, str] = field(default_factory=dict)
 
     @property
     def health(self) -> str:
@@ -76,6 +77,7 @@ class Units:
             return
         if isinstance(answer, Hello):
             unit.roles, unit.fallback = sorted(set(answer.roles)), bool(answer.fallback)
+            unit.alerts = dict(answer.alerts or {})
         else:
             unit.error = answer.error
             unit.fallback &= answer.error is not None

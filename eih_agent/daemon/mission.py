@@ -94,8 +94,7 @@ class Mission:
 
 def _planned(twin: Controller, now: float) -> tuple[float, str]:
     failed_before = twin.planner_error
-    twin.due_s = now
-    twin.step(now)
+    twin.plan_now(now)
     if twin.planner_error and not failed_before:
         raise Refusal(f"the planner fails on it: {twin.planner_error}")
     return twin.scheduler.latency_s, twin.scheduler.bottleneck

@@ -52,6 +52,7 @@ class Hub:
     subchannel_hz: Annotated[float | None, Quantity("Hz", positive=True)] = None
     position_m: Annotated[Metres, Position()] = (0.0, 0.0, 1000.0)
     backhaul_reserve_bps: Annotated[float, Quantity("bit/s")] = 0.0
+    max_backhaul_bps: Annotated[float, Quantity("bit/s", positive=True, unlimited=True)] = math.inf
 
     def __post_init__(self) -> None:
         if self.subchannel_hz is not None and self.subchannel_hz > self.bandwidth_hz > 0:

@@ -1,6 +1,7 @@
 """Validation: one rule per field name, then the rules that span a message's fields."""
 
 import math
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -50,6 +51,16 @@ def _ids(values: Any) -> bool:
     return all(map(limits.valid_id, values))
 
 
+def _alerts(alerts: Any) -> bool:
+    return (
+        type(alerts) is dict
+        and len(alerts) <= limits.MAX_UNIT_ALERTS
+        and all(type(kind) is str and _ALERT_KIND.fullmatch(kind) for kind in alerts)
+        and all(map(_TEXT[0], alerts.values()))
+    )
+
+
+_ALERT_KIND = re.compile(r"[a-z][a-z0-9_]{0,39}")
 _AMOUNT = _number(0, limits.MAX_AMOUNT)
 _AMOUNTS = _numbers(0, limits.MAX_AMOUNT)
 _COUNTER: Rule = (
@@ -64,7 +75,10 @@ _ID_SHAPE = f"printable text of 1 to {limits.MAX_ID_BYTES} bytes"
 _POSITION = _numbers(-1e7, 1e7)
 
 _SHARES = ("bandwidth_hz", "backhaul_bps", "compute_cps")
-_AMOUNT_COLUMNS = (*TOTALS, *LEVELS, *_SHARES, "access_bps", "max_bandwidth_hz", "max_compute_cps")
+_AMOUNT_COLUMNS = (
+    *(*TOTALS, *LEVELS, *_SHARES),
+    *("access_bps", "max_bandwidth_hz", "max_compute_cps", "weights"),
+)
 _COLUMNS = frozenset((*_AMOUNT_COLUMNS, "ages_s", "eta", "values"))
 _INDEX_LISTS = ("lend_bandwidth", "lend_backhaul", "lend_compute", "paused")
 
@@ -98,6 +112,11 @@ _RULES: dict[str, Rule] = {
     "lease_s": _number(1e-3, 1e9),
     "subchannel_hz": _number(1e-9, limits.MAX_AMOUNT),
     "eta": _numbers(0, 1),
+    "max_backhaul_bps": _AMOUNT,
+    "alerts": (
+        _alerts,
+        f"a map of at most {limits.MAX_UNIT_ALERTS} kinds, such as disk_full, each to {_TEXT[1]}",
+    ),
 }
 
 

@@ -1,6 +1,6 @@
 """What units tell the agent. Per-user values are columns, in the order of `users`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 ROLES = ("radio", "compute", "backhaul")
@@ -26,6 +26,7 @@ class Hello:
     sequence: int = 0
     fallback: bool | None = None  # true while that schedule's fallback is in force
     leaving: bool | None = None  # true in the last message of a source that is done
+    alerts: Mapping[str, str] | None = None  # what the operator should know now, as text by kind
 
 
 @dataclass(frozen=True, slots=True)

@@ -36,6 +36,8 @@ class Schedule:
     subchannel_hz: float | None = None
     max_bandwidth_hz: Sequence[float] | None = None  # caps, which bind lending too
     max_compute_cps: Sequence[float] | None = None
+    weights: Sequence[float] | None = None  # for a radio that chooses each slot itself
+    max_backhaul_bps: float | None = None  # the operator's ceiling; hub_backhaul_bps is an estimate
 
     @property
     def version(self) -> tuple[int, int]:
@@ -85,6 +87,7 @@ def fallback(last: Schedule) -> Schedule:
         lend_bandwidth=last.lend_bandwidth or served,
         lend_backhaul=last.lend_backhaul or served,
         lend_compute=last.lend_compute or served,
+        weights=None,
     )
 
 
