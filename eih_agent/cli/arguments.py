@@ -5,8 +5,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from eih_agent.errors import InputError
+from eih_agent.settings.control import POLICIES
 from eih_agent.settings.fields import Kind, Place, Quantity
-from eih_agent.settings.model import POLICIES, Scenario
+from eih_agent.settings.model import Scenario
 
 
 def checked(kind: Kind) -> Callable[[str], object]:

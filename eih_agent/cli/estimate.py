@@ -12,10 +12,11 @@ from eih_agent.errors import InputError
 from eih_agent.estimation.efficiency import sample_efficiency
 from eih_agent.estimation.tracker import EfficiencyTracker
 from eih_agent.output import print_json, printable, table
+from eih_agent.settings.control import Control
 from eih_agent.settings.logs import Log, column_for, read_channel_log
-from eih_agent.settings.model import Control, Radio
+from eih_agent.settings.model import Radio
 from eih_agent.settings.quantities import parse_quantity
-from eih_agent.settings.traces import merge_repeats
+from eih_agent.settings.trace_reader import merge_repeats
 from firmware_bridge.logs.columns import ABSENT, TIME, USER
 from firmware_bridge.protocol.reports import CHANNEL_KINDS
 

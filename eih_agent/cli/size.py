@@ -18,7 +18,8 @@ from eih_agent.planning.problem import Demand
 from eih_agent.planning.sizing import RESOURCES, meets
 from eih_agent.settings.fields import Quantity
 from eih_agent.settings.load import load_scenario
-from eih_agent.settings.model import Scenario, Traces
+from eih_agent.settings.model import Scenario
+from eih_agent.settings.traces import Traces
 from eih_agent.study.payload import Payload, covering, size_payload
 
 _MAX_TOPOLOGIES = 100_000

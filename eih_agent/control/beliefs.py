@@ -13,7 +13,8 @@ from eih_agent.control.parking import Parking
 from eih_agent.estimation.ratio import LearntRatio
 from eih_agent.estimation.satellite import SatelliteEstimator
 from eih_agent.planning.problem import Floats
-from eih_agent.settings.model import Scenario, Traces
+from eih_agent.settings.model import Scenario
+from eih_agent.settings.traces import Traces
 from firmware_bridge.protocol import Backhaul, Channel, Progress, UnitMessage
 
 # The units' own counts are far less noisy than a channel, so they need less of a memory.

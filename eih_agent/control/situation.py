@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from eih_agent.estimation.ratio import Mask
 from eih_agent.planning.problem import Capacity, Demand, Floats
-from eih_agent.settings.model import Control
+from eih_agent.settings.control import Control
 
 
 @dataclass(frozen=True, slots=True, eq=False)

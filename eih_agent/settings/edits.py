@@ -8,10 +8,11 @@ from dataclasses import MISSING, replace
 from typing import Any
 
 from eih_agent.errors import InputError
+from eih_agent.settings.control import Control
 from eih_agent.settings.fields import settings_of, suggestion
 from eih_agent.settings.ground import GROUND_TABLES
 from eih_agent.settings.load import parse_scenario, to_document
-from eih_agent.settings.model import Control, Hub, Radio, Scenario, User
+from eih_agent.settings.model import Hub, Radio, Scenario, User
 from eih_agent.settings.quantities import shown
 
 Document = dict[str, Any]

@@ -4,19 +4,18 @@ import math
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import numpy as np
 
 from eih_agent.errors import InputError
 from eih_agent.estimation.prior import air_to_ground_efficiency
 from eih_agent.planning.fading import rayleigh_efficiency
-from eih_agent.planning.optimum import PREFERENCES
 from eih_agent.planning.problem import Capacity, Demand, Floats
+from eih_agent.settings.control import Control
 from eih_agent.settings.drivers import Cgroup, Serial, Tc
 from eih_agent.settings.fields import (
     ENDPOINT,
-    Choice,
     FilePath,
     Flag,
     Integer,
@@ -30,14 +29,10 @@ from eih_agent.settings.hil import Hil
 from eih_agent.settings.record import Record
 from eih_agent.settings.relay import Relay
 from eih_agent.settings.script import MAX_EVENTS, Event, Simulation
+from eih_agent.settings.traces import Traces
 from firmware_bridge.protocol.limits import MAX_ALL_IDS_BYTES, MAX_ID_BYTES, MAX_USERS, valid_id
 
-if TYPE_CHECKING:
-    from eih_agent.settings.traces import Trace
-
 Metres = tuple[float, float, float]
-
-POLICIES = ("adaptive", "replan", "once")
 
 _ID = Text(f"printable text of 1 to {MAX_ID_BYTES} bytes", valid_id)
 _CHANNEL_KEYS = ("spectral_efficiency", "snr_db", "position_m", "latitude_deg")
@@ -108,48 +103,11 @@ class Radio:
 
 
 @dataclass(frozen=True)
-class Control:
-    policy: Annotated[str, Choice(*POLICIES)] = "adaptive"
-    prefer: Annotated[str, Choice(*PREFERENCES)] = "fewest_cycles"
-    tick_s: Annotated[float, Quantity("s", least=0.001, most=3600)] = 1.0
-    lease_s: Annotated[float, Quantity("s", positive=True, most=86400)] = 5.0
-    memory_s: Annotated[float, Quantity("s", least=0.001, most=1e9)] = 120.0
-    silence_s: Annotated[float, Quantity("s", least=0.001, most=1e9)] = 5.0
-    deadline_s: Annotated[float | None, Quantity("s", positive=True, most=1e9)] = None
-
-    def __post_init__(self) -> None:
-        if self.lease_s < 2 * self.tick_s:
-            raise InputError(
-                f"lease_s ({self.lease_s:g}) must be at least twice tick_s ({self.tick_s:g}), "
-                "or one late schedule would send the units to their fallback"
-            )
-
-
-@dataclass(frozen=True)
 class Agent:
     endpoint: Annotated[str | None, ENDPOINT] = None
     secret_key: Annotated[Path | None, FilePath()] = None
     unit_keys: Annotated[Path | None, FilePath()] = None
     state_dir: Annotated[Path | None, FilePath()] = None
-
-
-@dataclass(frozen=True)
-class Traces:
-    channel: Annotated[Path | None, FilePath()] = None
-    backhaul: Annotated[Path | None, FilePath()] = None
-
-    # The daemon never reads a trace, so the log reader is loaded only here.
-    @cached_property
-    def channel_rows(self) -> dict[str, "Trace"]:
-        from eih_agent.settings.traces import read_channel_trace
-
-        return read_channel_trace(self.channel) if self.channel else {}
-
-    @cached_property
-    def backhaul_rows(self) -> "Trace | None":
-        from eih_agent.settings.traces import read_backhaul_trace
-
-        return read_backhaul_trace(self.backhaul) if self.backhaul else None
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,10 @@ import numpy as np
 from eih_agent.estimation.prior import path_loss_db
 from eih_agent.planning.optimum import orchestrate
 from eih_agent.planning.problem import Floats
-from eih_agent.settings.model import Metres, Scenario, Traces
+from eih_agent.settings.model import Metres, Scenario
 from eih_agent.settings.script import Event, Simulation
-from eih_agent.settings.traces import Trace
+from eih_agent.settings.trace_reader import Trace
+from eih_agent.settings.traces import Traces
 
 _SAME_INSTANT_S = 1e-9
 _PER_USER = ("silent", "radio_efficiency", "cycles_per_bit", "output_ratio")

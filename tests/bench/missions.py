@@ -18,7 +18,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from eih_agent import load_scenario
-from eih_agent.settings.model import POLICIES, Traces
+from eih_agent.settings.control import POLICIES
+from eih_agent.settings.traces import Traces
 from eih_agent.simulation.virtual import simulate
 from tests.conftest import SHARED
 from tests.hubs import IDS, mistaken_and_told, worked

@@ -15,8 +15,8 @@ from eih_agent.record.reader import Record
 from eih_agent.record.replay import replay
 from eih_agent.record.segments import OneFile
 from eih_agent.record.writer import Recorder
+from eih_agent.settings.control import POLICIES
 from eih_agent.settings.load import load_scenario
-from eih_agent.settings.model import POLICIES
 from eih_agent.simulation.recorded import simulate_into
 from tests.hubs import worked
 from tests.records import SAMPLE_SCENARIO, blocks_of, entries_of, fly, of_kind, write

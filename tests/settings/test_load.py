@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eih_agent import InputError, load_scenario, orchestrate
+from eih_agent.settings.control import Control
 from eih_agent.settings.fields import settings_of
 from eih_agent.settings.load import parse_scenario, read_document, to_document
-from eih_agent.settings.model import Control, Hub, Radio, User
+from eih_agent.settings.model import Hub, Radio, User
 
 EXAMPLE = Path(__file__).parents[2] / "config/worked-example.toml"
 TEXT = EXAMPLE.read_text().replace("lidar", "Kühlturm")

@@ -5,7 +5,7 @@ import pytest
 
 from eih_agent.errors import InputError
 from eih_agent.settings.text import decode
-from eih_agent.settings.traces import read_backhaul_trace, read_channel_trace
+from eih_agent.settings.trace_reader import read_backhaul_trace, read_channel_trace
 
 
 @pytest.fixture
