@@ -44,9 +44,7 @@ def refusal(error: Exception) -> Message:
 
 def open_ground_socket(context: transport.Context) -> transport.Socket:
     socket = transport.open_socket(context, zmq.ROUTER, queue=4)
-    # Heartbeats only clear away dead connections here, and they cost satellite traffic.
-    socket.heartbeat_ivl = 60_000
-    socket.heartbeat_timeout = 120_000
+    socket.heartbeat_ivl = 0
     return socket
 
 
