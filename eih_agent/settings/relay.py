@@ -20,10 +20,18 @@ from eih_agent.settings.fields import (
 )
 from eih_agent.settings.quantities import shown
 from firmware_bridge.protocol.limits import MAX_ID_BYTES, MAX_USERS, valid_id
-from firmware_bridge.relay.wire import CODECS
+from firmware_bridge.relay.wire import CODECS, MAX_FILE_BYTES
 from firmware_bridge.transport import is_local
 
 _SUFFIX = Text('an ending such as ".jpg"', re.compile(r"(\.[A-Za-z0-9]{1,10})?").fullmatch)
+
+
+def _valid_address(text: str) -> bool:
+    match = re.fullmatch(r"(?:[\w.*-]+|\[[\w:.%]+\]):([0-9]{1,5})", text, re.ASCII)
+    return match is not None and int(match[1]) < 2**16
+
+
+_ADDRESS = Text('"HOST:PORT", such as "0.0.0.0:7462"', _valid_address)
 
 
 class _Arguments(Kind):
@@ -61,6 +69,20 @@ class RelayUser:
 
 
 @dataclass(frozen=True)
+class RelayHttp:
+    listen: Annotated[str, _ADDRESS]
+    tokens: Annotated[Path | None, FilePath()] = None
+    certificate: Annotated[Path | None, FilePath()] = None
+    private_key: Annotated[Path | None, FilePath()] = None
+    max_upload_bits: Annotated[float, Quantity("bit", positive=True, most=8 * MAX_FILE_BYTES)] = 8e9
+    max_connections: Annotated[int, Integer(1, 400)] = 64
+
+    def __post_init__(self) -> None:
+        if (self.certificate is None) != (self.private_key is None):
+            raise InputError("certificate and private_key must be given together")
+
+
+@dataclass(frozen=True)
 class Relay:
     store: Annotated[Path, FilePath()]
     listen: Annotated[str, ENDPOINT]
@@ -73,6 +95,7 @@ class Relay:
     workers: Annotated[int, Integer(1, 64)] = 1
     core_cps: Annotated[float | None, Quantity("cycles/s", positive=True)] = None
     pace_uploads: Annotated[bool, Flag()] = False
+    http: RelayHttp | None = None
     users: Annotated[tuple[RelayUser, ...], Tables(RelayUser, key="user", most=MAX_USERS)] = ()
 
     def __post_init__(self) -> None:

@@ -18,6 +18,9 @@ class Allocation:
     eta: Rates = field(default_factory=dict)
     paused: Collection[str] = ()
     storage_bytes: float = math.inf
+    hub_bandwidth_hz: float = 0.0
+    bandwidth_hz: Rates = field(default_factory=dict)
+    max_bandwidth_hz: Rates = field(default_factory=dict)
     access_bps: Rates = field(default_factory=dict)
     max_access_bps: Rates = field(default_factory=dict)
     lend_access: Sequence[str] = ()
@@ -46,6 +49,9 @@ class Allocation:
             eta=eta,
             paused=paused,
             storage_bytes=math.inf if schedule.storage_bits is None else schedule.storage_bits / 8,
+            hub_bandwidth_hz=schedule.hub_bandwidth_hz,
+            bandwidth_hz=hertz,
+            max_bandwidth_hz=served(schedule.max_bandwidth_hz),
             access_bps=access_bps,
             max_access_bps={
                 user: access_bps[user] * cap_hz / hertz[user] if hertz[user] else 0.0
