@@ -24,28 +24,52 @@ class _Paths(Kind):
         return [str(path) for path in value]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Ground:
-    """`operators` and `viewers` list .key files, or folders of them."""
+    """The hub listens on `endpoint`, or calls `centre`, or both.
 
-    endpoint: Annotated[str, ENDPOINT]
+    `operators` and `viewers` list .key files, or folders of them.
+    """
+
+    endpoint: Annotated[str | None, ENDPOINT] = None
     secret_key: Annotated[Path, FilePath()]
     operators: Annotated[tuple[Path, ...], _Paths()] = ()
     viewers: Annotated[tuple[Path, ...], _Paths()] = ()
+    centre: Annotated[str | None, ENDPOINT] = None
+    centre_key: Annotated[Path | None, FilePath()] = None
+
+    def __post_init__(self) -> None:
+        if not (self.endpoint or self.centre):
+            raise InputError("endpoint must be given to listen, or centre to call out")
+        if bool(self.centre) != bool(self.centre_key):
+            raise InputError("centre and centre_key must be given together")
+        if self.centre and _is_wildcard(self.centre):
+            raise InputError(f"centre must name the centre's address and port, not {self.centre}")
+
+    @property
+    def fixed_at_start(self) -> object:
+        return self.endpoint, self.secret_key, self.centre, self.centre_key
 
 
 @dataclass(frozen=True)
 class Station:
+    """With `centre_key`, `endpoint` is the centre's, which the hub calls."""
+
     endpoint: Annotated[str, ENDPOINT]
     hub_key: Annotated[Path, FilePath()]
     secret_key: Annotated[Path, FilePath()]
     timeout_s: Annotated[float, WAIT] = 20.0
+    centre_key: Annotated[Path | None, FilePath()] = None
 
     def __post_init__(self) -> None:
-        if self.endpoint.startswith("tcp://") and "*" in self.endpoint:
+        if _is_wildcard(self.endpoint):
             raise InputError(f"endpoint must name the hub's address and port, not {self.endpoint}")
 
 
 @dataclass(frozen=True)
 class StationFile:
     station: Station
+
+
+def _is_wildcard(endpoint: str) -> bool:
+    return endpoint.startswith("tcp://") and "*" in endpoint

@@ -7,17 +7,20 @@ import time
 import zlib
 from collections import Counter
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 
 import zmq
 
+from eih_agent.daemon.ground.caller import calling
 from eih_agent.daemon.ground.roles import Holder
 from eih_agent.daemon.log import located
 from eih_agent.errors import InputError, Refusal
 from eih_agent.ground import wire
 from eih_agent.ground.wire import Message
+from eih_agent.settings.ground import Ground
 from firmware_bridge import transport
+from firmware_bridge.keys import ClientKeys, Gatekeeper, read_public_key, read_secret_key
 from firmware_bridge.protocol import ProtocolError
 from firmware_bridge.throttle import ThrottledLog
 
@@ -45,6 +48,21 @@ def refusal(error: Exception) -> Message:
 def open_ground_socket(context: transport.Context) -> transport.Socket:
     socket = transport.open_socket(context, zmq.ROUTER, queue=4)
     socket.heartbeat_ivl = 0
+    return socket
+
+
+def ground_socket(
+    stack: ExitStack, gatekeeper: Gatekeeper, settings: Ground, admitted: Mapping[bytes, Holder]
+) -> transport.Socket:
+    """The socket that stations reach directly, or through the hub's call to the centre."""
+    socket = transport.open_socket(gatekeeper.socket.context, zmq.ROUTER, queue=4)
+    secret_key = read_secret_key(settings.secret_key)
+    gatekeeper.guard(socket, "ground", secret_key, admitted)
+    if settings.endpoint:
+        stack.enter_context(transport.listening(socket, settings.endpoint))
+    if settings.centre and settings.centre_key:
+        keys = ClientKeys(read_public_key(settings.centre_key), secret_key)
+        stack.enter_context(calling(socket, settings.centre, keys))
     return socket
 
 

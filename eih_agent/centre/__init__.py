@@ -1,0 +1,1 @@
+"""The command centre: where hubs call, and the console."""
