@@ -34,7 +34,7 @@ _EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_HAN
 @dataclass(frozen=True)
 class ServerKeys:
     secret_key: bytes = field(repr=False)
-    allowed: Mapping[bytes, str]  # each client's public key, and its name
+    allowed: Mapping[bytes, str]  # each client's public key, and its name; it may change
 
 
 def _open(stack: ExitStack, kind: int) -> transport.Socket:
@@ -178,8 +178,12 @@ class Listener:
             except ProtocolError as error:
                 self.deny(peer.bytes, str(error))
                 continue
-            name = self._keys.allowed[str(frames[0]["User-Id"]).encode()] if self._keys else None
-            yield Call(peer.bytes, name, message)
+            if not self._keys:
+                yield Call(peer.bytes, None, message)
+            elif name := self._keys.allowed.get(str(frames[0]["User-Id"]).encode()):
+                yield Call(peer.bytes, name, message)
+            else:
+                self.deny(peer.bytes, "this key has been revoked")
 
     def send(self, peer: bytes, message: wire.Message) -> None:
         """A peer that has gone, or reads nothing, loses the message."""

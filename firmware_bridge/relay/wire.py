@@ -1,9 +1,14 @@
-"""The data path's messages, version 1: one msgpack map each, the same on both hops."""
+"""The data path's messages, version 1: one msgpack map each, the same on both hops.
+
+A field that defaults to None may be left out, and a peer ignores fields that it does not know.
+"""
 
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from functools import lru_cache
+from operator import call
+from typing import Any, NamedTuple, get_args
 
 import msgpack
 
@@ -14,7 +19,7 @@ VERSION = 1
 CHUNK_BYTES = 32 << 10
 MAX_NAME_BYTES = 4096
 MAX_FILE_BYTES = 1 << 40
-CODECS = ("none", "zlib", "bz2", "lzma")
+CODECS = ("none", "zlib", "bz2", "lzma", "zstd")
 
 
 class File(NamedTuple):
@@ -27,7 +32,7 @@ class File(NamedTuple):
 
     @property
     def key(self) -> bytes:
-        return hashlib.sha256(msgpack.packb(self)).digest()[:16]
+        return _key(self)
 
     @property
     def chunks(self) -> int:
@@ -38,12 +43,32 @@ class File(NamedTuple):
         return min(CHUNK_BYTES, self.size - index * CHUNK_BYTES)
 
 
+@lru_cache(maxsize=1024)
+def _key(file: File) -> bytes:
+    return hashlib.sha256(msgpack.packb(file)).digest()[:16]
+
+
+class Tail(NamedTuple):
+    """Says that a file is the new end of the log `name`, which had `offset` bytes before it."""
+
+    name: bytes
+    offset: int
+    before_sha256: bytes  # of the whole log
+    after_sha256: bytes
+
+    def file(self, user: str, size: int, sha256: bytes) -> File:
+        """The new bytes, under a name that serves where they cannot be joined to the log."""
+        mark = b".from-%d-%s" % (self.offset, self.after_sha256[:4].hex().encode())
+        return File(user, self.name[: MAX_NAME_BYTES - len(mark)] + mark, size, sha256)
+
+
 @dataclass(frozen=True, slots=True)
 class Offer:
     """Asks how much of a file the hub has."""
 
     number: int
     file: File
+    urgent: bool | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +78,10 @@ class Chunk:
     index: int
     codec: str
     data: bytes
+    urgent: bool | None = None
+    tail: Tail | None = None
+    source: File | None = None  # the original, if the hub converted it into this file
+    source_kept: bool | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +91,8 @@ class Receipt:
     number: int
     have: int  # chunks of the file that are safe with the receiver
     error: str | None = None  # why the chunk was not taken
+    known_bytes: int | None = None  # for an offer: the last version of that name that the hub took
+    known_sha256: bytes | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,6 +101,8 @@ class Status:
 
     user: str
     waiting_bytes: int
+    urgent_bytes: int | None = None  # the urgent part of that
+    held: bool | None = None  # it has seen a shut grant, and no chunk follows
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,11 +122,29 @@ class Denial:
     reason: str
 
 
-Message = Offer | Chunk | Receipt | Status | Grant | Denial
+@dataclass(frozen=True, slots=True)
+class Hello:
+    """Asks a collector what it can unpack, and so whether the link is alive."""
 
-_TYPES: dict[str, type[Message]] = {
-    c.__name__.lower(): c for c in (Offer, Chunk, Receipt, Status, Grant, Denial)
-}
+    number: int
+
+
+@dataclass(frozen=True, slots=True)
+class Welcome:
+    number: int
+    codecs: list[str]
+
+
+@dataclass(frozen=True, slots=True)
+class Dropped:
+    """Tells a collector that the hub will never send this file, or the rest of it."""
+
+    number: int
+    file: File
+    reason: str
+
+
+Message = Offer | Chunk | Receipt | Status | Grant | Denial | Hello | Welcome | Dropped
 
 
 def _is_count(value: Any) -> bool:
@@ -104,35 +155,63 @@ def _is_text(value: Any) -> bool:
     return type(value) is str and len(value) <= limits.MAX_TEXT_CHARS
 
 
-def _is_file(value: Any) -> bool:
-    if type(value) is not list or list(map(type, value)) != [str, bytes, int, bytes]:
-        return False
-    user, name, size, sha256 = value
-    return (
-        limits.valid_id(user)
-        and 0 < len(name) <= MAX_NAME_BYTES
-        and 0 <= size <= MAX_FILE_BYTES
-        and len(sha256) == 32
-    )
+def _is_hash(value: Any) -> bool:
+    return type(value) is bytes and len(value) == 32
 
 
+def _is_name(value: Any) -> bool:
+    return type(value) is bytes and 0 < len(value) <= MAX_NAME_BYTES
+
+
+def _is_size(value: Any) -> bool:
+    return type(value) is int and 0 <= value <= MAX_FILE_BYTES
+
+
+def _is_row(*tests: Callable[[Any], bool]) -> Callable[[Any], bool]:
+    return lambda row: type(row) is list and len(row) == len(tests) and all(map(call, tests, row))
+
+
+_COUNT = _is_count, "an integer from 0 to 2^63 - 1"
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
-    **dict.fromkeys(
-        ("number", "index", "have", "waiting_bytes", "window_bytes", "rate_bps"),
-        (_is_count, "an integer from 0 to 2^63 - 1"),
-    ),
+    **dict.fromkeys(("number", "index", "have", "rate_bps"), _COUNT),
+    **dict.fromkeys(("waiting_bytes", "urgent_bytes", "window_bytes", "known_bytes"), _COUNT),
     **dict.fromkeys(("error", "reason"), (_is_text, "text of at most 300 characters")),
+    **dict.fromkeys(
+        ("urgent", "held", "source_kept"), (lambda value: type(value) is bool, "true or false")
+    ),
+    **dict.fromkeys(
+        ("file", "source"),
+        (
+            _is_row(limits.valid_id, _is_name, _is_size, _is_hash),
+            "[user, a name of 1 to 4096 bytes, a size up to 1 TiB, a SHA-256]",
+        ),
+    ),
+    "tail": (
+        _is_row(_is_name, _is_size, _is_hash, _is_hash),
+        "[a name of 1 to 4096 bytes, an offset up to 1 TiB, two SHA-256]",
+    ),
     "user": (limits.valid_id, "printable text of 1 to 64 bytes"),
-    "file": (_is_file, "[user, a name of 1 to 4096 bytes, a size up to 1 TiB, a SHA-256]"),
+    "known_sha256": (_is_hash, "a SHA-256"),
     "codec": (lambda value: value in CODECS, f"one of {', '.join(CODECS)}"),
+    "codecs": (lambda value: type(value) is list and all(map(_is_text, value)), "a list of names"),
     "data": (lambda value: type(value) is bytes, "binary"),
 }
+_ROWS: dict[str, Callable[[Any], Any]] = {
+    "file": File._make,
+    "source": File._make,
+    "tail": Tail._make,
+}
+_TYPES: dict[str, type[Message]] = {c.__name__.lower(): c for c in get_args(Message)}
+# For each type: the fields' names, and whether each may be left out.
+_FIELDS = {c: [(f.name, f.default is None) for f in fields(c)] for c in _TYPES.values()}
 
 
 def encode(message: Message) -> bytes:
-    values = {field.name: getattr(message, field.name) for field in fields(message)}
-    given = {name: value for name, value in values.items() if value is not None}
-    frame: bytes = msgpack.packb({"v": VERSION, "type": type(message).__name__.lower()} | given)
+    given = {"v": VERSION, "type": type(message).__name__.lower()}
+    for name, _ in _FIELDS[type(message)]:
+        if (value := getattr(message, name)) is not None:
+            given[name] = value
+    frame: bytes = msgpack.packb(given)
     return frame
 
 
@@ -145,11 +224,13 @@ def decode(frame: bytes) -> Message:
     if type(kind) is not str or kind not in _TYPES:
         raise ProtocolError(f"type must be one of {', '.join(_TYPES)}")
     values: dict[str, Any] = {}
-    for field in fields(_TYPES[kind]):
-        value, (test, right) = given.get(field.name), _RULES[field.name]
-        if not test(value) and not (value is None and field.default is None):
-            raise ProtocolError(f"{kind}: {field.name} must be {right}")
-        values[field.name] = File._make(given["file"]) if field.name == "file" else value
+    for name, optional in _FIELDS[_TYPES[kind]]:
+        if (value := given.get(name)) is None and optional:
+            continue
+        test, right = _RULES[name]
+        if not test(value):
+            raise ProtocolError(f"{kind}: {name} must be {right}")
+        values[name] = _ROWS[name](value) if name in _ROWS else value
     message = _TYPES[kind](**values)
     if isinstance(message, Chunk):
         if message.index >= message.file.chunks:
