@@ -10,6 +10,7 @@
 | an older schedule            | says hello, so that the agent catches up             |
 | the lease runs out           | applies `fallback` of the last schedule, says hello  |
 | the fallback fails           | tries it again each second                           |
+| a request                    | answers with what `serves[action]` returns or raises |
 """
 
 import itertools
@@ -17,6 +18,7 @@ import math
 import secrets
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Self
 
 import structlog
@@ -26,10 +28,12 @@ from firmware_bridge import transport
 from firmware_bridge.keys import ClientKeys
 from firmware_bridge.protocol import (
     Ack,
+    Answer,
     Hello,
     ProtocolError,
     Rejection,
     Report,
+    Request,
     Schedule,
     UnitMessage,
     decode_from_agent,
@@ -66,6 +70,7 @@ class Unit:
         self.schedule: Schedule | None = None  # what is in force, be it the fallback
         self.fallen_back = False
         self.alerts: dict[str, str] = {}  # text by kind; the operator sees each while it is here
+        self.serves: dict[str, Callable[[Request], Answer]] = {}  # by action
         self._roles = list(roles)
         self._apply = apply
         self._speed = speed
@@ -134,7 +139,7 @@ class Unit:
             self._handshakes.recv_multipart()
             self._socket.poll(10, zmq.POLLOUT)  # the pipe may open just after the handshake
             self._next_hello_s = 0.0
-        if self._socket in ready and (schedule := self._newest_schedule()):
+        if self._socket in ready and (schedule := self._drain()):
             self._take(schedule)
         if self.schedule and self.now() >= self._lease_end_s:
             self._log.warning("lease_expired", sequence=self.schedule.sequence)
@@ -144,16 +149,24 @@ class Unit:
             else:
                 self._lease_end_s = self.now() + _FALLBACK_RETRY_S
         if self.now() >= self._next_hello_s:
-            on_fallback = self.fallen_back and self._lease_end_s == math.inf
-            shown = itertools.islice(self.alerts.items(), MAX_UNIT_ALERTS)
-            alerts = {kind: _sendable(text) for kind, text in shown} or None
-            self._answer(Hello(self._roles, *self._applied(), on_fallback or None, alerts=alerts))
+            self._answer(self._hello())
             self._next_hello_s = self.now() + _HELLO_INTERVAL_S
 
     def _applied(self) -> tuple[int, int]:
         return self.schedule.version if self.schedule else (0, 0)
 
-    def _newest_schedule(self) -> Schedule | None:
+    def _hello(self) -> Hello:
+        shown = itertools.islice(self.alerts.items(), MAX_UNIT_ALERTS)
+        return Hello(
+            self._roles,
+            *self._applied(),
+            fallback=(self.fallen_back and self._lease_end_s == math.inf) or None,
+            alerts={kind: _sendable(text) for kind, text in shown} or None,
+            serves=list(self.serves) or None,
+        )
+
+    def _drain(self) -> Schedule | None:
+        """Take what has come, and return the newest schedule in it."""
         newest = None
         for _ in range(_MOST_DRAINED):
             try:
@@ -165,6 +178,8 @@ class Unit:
                 continue
             if isinstance(message, Rejection):
                 self._log.warning("rejected_by_agent", reason=message.reason)
+            elif isinstance(message, Request):
+                self._serve(message)
             elif newest is None or message.version > newest.version:
                 newest = message
         return newest
@@ -192,13 +207,26 @@ class Unit:
         self.schedule = schedule
         return None
 
-    def _frame(self, body: Hello | Ack | Report) -> bytes:
+    def _serve(self, request: Request) -> None:
+        try:
+            if request.action not in self.serves:
+                raise ProtocolError(f"this unit does not serve {request.action}")
+            answer = self.serves[request.action](request)
+            error, note = (text and _sendable(text) for text in (answer.error, answer.note))
+            answer = replace(answer, number=request.number, error=error, note=note)
+            decode_from_unit(self._frame(answer))  # so that the operator hears of a bad one
+        except Exception as failure:
+            answer = Answer(request.number, _sendable(str(failure) or type(failure).__name__))
+            self._log.warning("request_failed", action=request.action, error=answer.error)
+        self._send(answer)
+
+    def _frame(self, body: Hello | Ack | Answer | Report) -> bytes:
         return encode(UnitMessage(self.name, self._boot, self.now(), body))
 
     def _answer(self, body: Hello | Ack) -> None:
         self._unsent = None if self._send(body) else body
 
-    def _send(self, body: Hello | Ack | Report) -> bool:
+    def _send(self, body: Hello | Ack | Answer | Report) -> bool:
         try:
             self._socket.send(self._frame(body), zmq.NOBLOCK)
         except zmq.Again:

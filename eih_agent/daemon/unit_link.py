@@ -10,7 +10,14 @@ import zmq
 
 from eih_agent.control.controller import Controller
 from eih_agent.daemon.log import located
-from firmware_bridge.protocol import ProtocolError, Rejection, Schedule, decode_from_unit, encode
+from firmware_bridge.protocol import (
+    Answer,
+    ProtocolError,
+    Rejection,
+    Schedule,
+    decode_from_unit,
+    encode,
+)
 from firmware_bridge.protocol.limits import MAX_TEXT_CHARS, MAX_UNITS
 from firmware_bridge.throttle import ThrottledLog
 from firmware_bridge.transport import Socket
@@ -93,7 +100,8 @@ class UnitLink:
             self._addresses = {n: a for n, a in self._addresses.items() if n in known}
         # First, since even a message that fails half way may have earned its unit a schedule.
         self._addresses[message.unit] = address
-        self._controller.receive(message, self._clock())
+        if not isinstance(message.body, Answer):
+            self._controller.receive(message, self._clock())
 
     def _reject(self, address: bytes, reason: str) -> None:
         self._controller.counts["bad_messages"] += 1

@@ -12,10 +12,12 @@ from firmware_bridge.protocol.reports import (
     Report,
     UnitMessage,
 )
+from firmware_bridge.protocol.requests import Answer, Request
 from firmware_bridge.protocol.schedule import Rejection, Schedule, fallback, shrink_first
 
 __all__ = [
     "Ack",
+    "Answer",
     "Backhaul",
     "Channel",
     "Hello",
@@ -24,6 +26,7 @@ __all__ = [
     "ProtocolError",
     "Rejection",
     "Report",
+    "Request",
     "Schedule",
     "UnitMessage",
     "decode_from_agent",

@@ -7,6 +7,7 @@ from typing import Any
 
 from firmware_bridge.protocol import limits
 from firmware_bridge.protocol.reports import CHANNEL_KINDS, LEVELS, ROLES, TOTALS
+from firmware_bridge.protocol.requests import NEEDS, REVOKED
 
 Rule = tuple[Callable[[Any], bool], str]  # the test, and what would be right
 
@@ -55,12 +56,45 @@ def _alerts(alerts: Any) -> bool:
     return (
         type(alerts) is dict
         and len(alerts) <= limits.MAX_UNIT_ALERTS
-        and all(type(kind) is str and _ALERT_KIND.fullmatch(kind) for kind in alerts)
+        and all(map(_WORD[0], alerts))
         and all(map(_TEXT[0], alerts.values()))
     )
 
 
-_ALERT_KIND = re.compile(r"[a-z][a-z0-9_]{0,39}")
+def _matching(pattern: str, right: str) -> Rule:
+    matches = re.compile(pattern).fullmatch
+    return lambda value: type(value) is str and bool(matches(value)), right
+
+
+def _optional(rule: Rule) -> Rule:
+    return lambda value: value is None or rule[0](value), f"{rule[1]} or nil"
+
+
+def _amendments(rule: Rule) -> Rule:
+    return (
+        lambda values: (
+            type(values) is list and all(v is None or v == REVOKED or rule[0](v) for v in values)
+        ),
+        f"an array in which each is nil, empty text or {rule[1]}",
+    )
+
+
+def _rows(**columns: Rule) -> Rule:
+    def sound(row: dict[Any, Any]) -> bool:
+        return all(test(row.get(name)) for name, (test, _) in columns.items())
+
+    return (
+        lambda rows: (
+            _array_of(rows, {dict}) and len(rows) <= limits.MAX_PAGE_ROWS and all(map(sound, rows))
+        ),
+        f"an array of at most {limits.MAX_PAGE_ROWS} maps, each with a sound {', '.join(columns)}",
+    )
+
+
+PUBLIC_KEY = _matching(r"[0-9a-zA-Z.:+=^!/*?&<>()\[\]{}@%$#-]{40}", "a key of 40 Z85 characters")
+TOKEN_HASH = _matching(r"[0-9a-f]{64}", "a SHA-256 in lower-case hex")
+_WORD = _matching(r"[a-z][a-z0-9_]{0,39}", "a word in lower case, such as disk_full")
+_FLAG: Rule = (lambda value: type(value) is bool, "true or false")
 _AMOUNT = _number(0, limits.MAX_AMOUNT)
 _AMOUNTS = _numbers(0, limits.MAX_AMOUNT)
 _COUNTER: Rule = (
@@ -72,6 +106,7 @@ _TEXT: Rule = (
     f"text of at most {limits.MAX_TEXT_CHARS} characters",
 )
 _ID_SHAPE = f"printable text of 1 to {limits.MAX_ID_BYTES} bytes"
+_ID: Rule = (limits.valid_id, _ID_SHAPE)
 _POSITION = _numbers(-1e7, 1e7)
 
 _SHARES = ("bandwidth_hz", "backhaul_bps", "compute_cps")
@@ -79,17 +114,17 @@ _AMOUNT_COLUMNS = (
     *(*TOTALS, *LEVELS, *_SHARES),
     *("access_bps", "max_bandwidth_hz", "max_compute_cps", "weights"),
 )
-_COLUMNS = frozenset((*_AMOUNT_COLUMNS, "ages_s", "eta", "values"))
+_COLUMNS = frozenset((*_AMOUNT_COLUMNS, "ages_s", "eta", "values", "keys", "tokens"))
 _INDEX_LISTS = ("lend_bandwidth", "lend_backhaul", "lend_compute", "paused")
 
 _RULES: dict[str, Rule] = {
     **dict.fromkeys(_AMOUNT_COLUMNS, _AMOUNTS),
     **dict.fromkeys(_INDEX_LISTS, (lambda v: _array_of(v, {int}), "an array of integers")),
-    **dict.fromkeys(("boot", "epoch", "sequence"), _COUNTER),
-    **dict.fromkeys(("error", "reason"), _TEXT),
+    **dict.fromkeys(("boot", "epoch", "sequence", "number", "first", "total"), _COUNTER),
+    **dict.fromkeys(("error", "reason", "note"), _TEXT),
     **dict.fromkeys((f"hub_{share}" for share in _SHARES), _AMOUNT),
     **dict.fromkeys(("rate_bps", "reserve_bps", "storage_bits", "endurance_s"), _AMOUNT),
-    "unit": (limits.valid_id, _ID_SHAPE),
+    **dict.fromkeys(("unit", "user", "file"), _ID),
     "users": (_ids, f"an array of ids, each {_ID_SHAPE}"),
     "time_s": _number(0, 1e12),
     "roles": (
@@ -101,9 +136,7 @@ _RULES: dict[str, Rule] = {
     "values": (lambda v: _array_of(v, _NUMBERS), "an array of numbers"),
     "ages_s": _numbers(0, 1e12),
     "noise_dbm": _number(-200, 30),
-    **dict.fromkeys(
-        ("saturated", "fallback", "leaving"), (lambda v: type(v) is bool, "true or false")
-    ),
+    **dict.fromkeys(("saturated", "fallback", "leaving"), _FLAG),
     "position_m": (lambda v: _POSITION[0](v) and len(v) == 3, "three numbers, in metres"),
     "latitude_deg": _number(-90, 90),
     "longitude_deg": _number(-180, 180),
@@ -116,6 +149,35 @@ _RULES: dict[str, Rule] = {
     "alerts": (
         _alerts,
         f"a map of at most {limits.MAX_UNIT_ALERTS} kinds, such as disk_full, each to {_TEXT[1]}",
+    ),
+    "serves": (
+        lambda v: type(v) is list and len(v) <= limits.MAX_ACTIONS and all(map(_WORD[0], v)),
+        f"an array of at most {limits.MAX_ACTIONS} actions",
+    ),
+    "action": _WORD,
+    "count": (
+        lambda v: type(v) is int and 0 <= v <= limits.MAX_PAGE_ROWS,
+        f"an integer from 0 to {limits.MAX_PAGE_ROWS}",
+    ),
+    "keys": _amendments(PUBLIC_KEY),
+    "tokens": _amendments(TOKEN_HASH),
+    "files": _rows(
+        file=_ID,
+        user=_ID,
+        name=_TEXT,
+        state=_WORD,
+        size_bytes=_COUNTER,
+        stored_bytes=_COUNTER,
+        age_s=_optional(_AMOUNT),
+        urgent=_FLAG,
+    ),
+    "knocks": _rows(
+        user=_optional(_ID),
+        key=_optional(PUBLIC_KEY),
+        address=_optional(_TEXT),
+        reason=_WORD,
+        waiting_bytes=_optional(_COUNTER),
+        age_s=_AMOUNT,
     ),
 }
 
@@ -136,6 +198,8 @@ def check_fields(kind: str, fields: dict[str, Any]) -> None:
         _check_schedule(fields)
     elif kind == "platform" and ("latitude_deg" in fields) != ("longitude_deg" in fields):
         raise ProtocolError("platform: latitude_deg and longitude_deg must come together")
+    elif kind == "request" and (missing := NEEDS.get(fields["action"], set()) - fields.keys()):
+        raise ProtocolError(f"request: {fields['action']} needs {', '.join(sorted(missing))}")
 
 
 def _check_columns(kind: str, fields: dict[str, Any]) -> None:

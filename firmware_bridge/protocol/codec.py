@@ -17,14 +17,17 @@ from firmware_bridge.protocol.reports import (
     Report,
     UnitMessage,
 )
+from firmware_bridge.protocol.requests import Answer, Request
 from firmware_bridge.protocol.schedule import Rejection, Schedule
 
 VERSION = 1
 
+AgentMessage = Schedule | Rejection | Request
+
 _FROM_UNIT: dict[str, type] = {
-    c.__name__.lower(): c for c in (Hello, Ack, Channel, Progress, Backhaul, Platform)
+    c.__name__.lower(): c for c in (Hello, Ack, Answer, Channel, Progress, Backhaul, Platform)
 }
-_FROM_AGENT: dict[str, type] = {c.__name__.lower(): c for c in (Schedule, Rejection)}
+_FROM_AGENT: dict[str, type] = {c.__name__.lower(): c for c in (Schedule, Rejection, Request)}
 _FIELDS = {c: dataclasses.fields(c) for c in (_FROM_UNIT | _FROM_AGENT).values()}
 _NAMES = {c: tuple(field.name for field in fields) for c, fields in _FIELDS.items()}
 _REQUIRED = {
@@ -34,7 +37,7 @@ _REQUIRED = {
 _SENDER = ("unit", "boot", "time_s")
 
 
-def as_map(message: UnitMessage | Schedule | Rejection | Hello | Ack | Report) -> dict[str, Any]:
+def as_map(message: UnitMessage | AgentMessage | Hello | Ack | Answer | Report) -> dict[str, Any]:
     """The map that goes on the wire. A body on its own has no sender's fields."""
     if isinstance(message, UnitMessage):
         fields = as_map(message.body)
@@ -51,7 +54,7 @@ def as_map(message: UnitMessage | Schedule | Rejection | Hello | Ack | Report) -
     return fields
 
 
-def encode(message: UnitMessage | Schedule | Rejection) -> bytes:
+def encode(message: UnitMessage | AgentMessage) -> bytes:
     try:
         frame: bytes = msgpack.packb(as_map(message), default=_plain)
     except UnicodeEncodeError:
@@ -67,8 +70,8 @@ def decode_from_unit(frame: bytes) -> UnitMessage:
     return UnitMessage(fields["unit"], fields["boot"], fields["time_s"], body)
 
 
-def decode_from_agent(frame: bytes) -> Schedule | Rejection:
-    message: Schedule | Rejection = _build(unpack(frame), _FROM_AGENT)
+def decode_from_agent(frame: bytes) -> AgentMessage:
+    message: AgentMessage = _build(unpack(frame), _FROM_AGENT)
     return message
 
 

@@ -9,6 +9,9 @@ MAX_ID_BYTES = 64
 MAX_ALL_IDS_BYTES = 256 << 10  # leaves room in one message for a schedule of MAX_USERS
 MAX_TEXT_CHARS = 300
 MAX_UNIT_ALERTS = 8
+MAX_ACTIONS = 16  # that one unit serves
+MAX_PAGE_ROWS = 100  # files or knocks in one answer
+MAX_ADMISSIONS = 2000  # users whose key or token the ground has decided on
 MAX_AMOUNT = 1e24  # far above any real total, and far enough below overflow to multiply
 MAX_COUNTER = (1 << 63) - 1
 

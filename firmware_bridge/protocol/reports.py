@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from firmware_bridge.protocol.requests import Answer
+
 ROLES = ("radio", "compute", "backhaul")
 CHANNEL_KINDS = ("snr_db", "mean_snr_db", "log_mean_snr_db", "rssi_dbm", "cqi", "cqi_256qam")
 TOTALS = (
@@ -27,6 +29,7 @@ class Hello:
     fallback: bool | None = None  # true while that schedule's fallback is in force
     leaving: bool | None = None  # true in the last message of a source that is done
     alerts: Mapping[str, str] | None = None  # what the operator should know now, as text by kind
+    serves: Sequence[str] | None = None  # the actions that it takes requests for
 
 
 @dataclass(frozen=True, slots=True)
@@ -96,4 +99,4 @@ class UnitMessage:
     unit: str
     boot: int  # changes whenever the unit's totals or clock start again
     time_s: float  # on the unit's own monotonic clock
-    body: Hello | Ack | Report
+    body: Hello | Ack | Answer | Report
