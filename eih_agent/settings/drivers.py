@@ -1,4 +1,4 @@
-"""The tables of `eih unit`: [tc], [cgroup] and [serial]."""
+"""The tables of `eih unit`: [tc], [wifi], [cgroup] and [serial]."""
 
 import ipaddress
 import re
@@ -10,9 +10,9 @@ from typing import Annotated
 from eih_agent.errors import InputError
 from eih_agent.settings.fields import FilePath, Flag, Integer, Kind, Place, Quantity, Tables, Text
 from eih_agent.settings.quantities import shown
+from firmware_bridge.drivers.htb import MAX_MATCHES, mac_address
 from firmware_bridge.protocol.limits import MAX_USERS, valid_id
 
-MAX_TC_USERS = 512  # their filters, and those of the control ports, fill one u32 table
 MAX_CONTROL_PORTS = 64
 
 
@@ -30,11 +30,18 @@ def _is_cgroup_path(text: str) -> bool:
 
 _ID = Text("the id of a user", valid_id)
 _PORT = Integer(1, 65535)
+_QUEUE = Quantity("bits", least=24_000, most=8e9)
+_HEADER = Quantity("bits", most=8000)
 _INTERFACE = Text(
     'the name of a network interface, such as "eth0"',
     re.compile(r"\w[\w.-]{0,14}", re.ASCII).fullmatch,
 )
 _NETWORK = Text('an address such as "10.0.0.7", or a network such as "10.0.1.0/24"', _is_network)
+_MAC = Text('a MAC address such as "dc:a6:32:01:02:03"', lambda text: bool(mac_address(text)))
+_HOST = Text(
+    'a host\'s name or address, such as "centre.example.org"',
+    re.compile(r"[\w:][\w.:-]{0,252}", re.ASCII).fullmatch,
+)
 _CGROUP = Text('a path from the top of the cgroup tree, such as "eih"', _is_cgroup_path)
 
 
@@ -75,18 +82,49 @@ class Tc:
     backhaul_interface: Annotated[str | None, _INTERFACE] = None
     access_interface: Annotated[str | None, _INTERFACE] = None
     control_ports: Annotated[tuple[int, ...], _Ports()] = (22,)
-    queue_bits: Annotated[float, Quantity("bits", least=24_000, most=8e9)] = 512_000.0
-    header_bits: Annotated[float, Quantity("bits", most=8000)] = 528.0
+    queue_bits: Annotated[float, _QUEUE] = 512_000.0
+    header_bits: Annotated[float, _HEADER] = 528.0
     report: Annotated[bool | None, Flag()] = None
-    users: Annotated[tuple[TcUser, ...], Tables(TcUser, key="user", most=MAX_TC_USERS)] = ()
+    users: Annotated[tuple[TcUser, ...], Tables(TcUser, key="user", most=MAX_MATCHES)] = ()
+    ping_host: Annotated[str | None, _HOST] = None
 
     def __post_init__(self) -> None:
         if not (self.backhaul_interface or self.access_interface):
             raise InputError("backhaul_interface, access_interface or both must be given")
         _each_once("id", (user.id for user in self.users))
         _each_once("port", (*set(self.control_ports), *(user.port for user in self.users)))
-        networks = (ipaddress.ip_network(user.address) for user in self.users if user.address)
-        _each_once("address", map(str, networks))
+        _each_address_once(self.users)
+
+
+@dataclass(frozen=True)
+class WifiUser:
+    id: Annotated[str, _ID]
+    mac: Annotated[str | None, _MAC] = None
+    address: Annotated[str | None, _NETWORK] = None
+
+    def __post_init__(self) -> None:
+        if self.mac is None and self.address is None:
+            raise InputError("mac or address must be given, to tell this user's station by")
+
+
+@dataclass(frozen=True)
+class Wifi:
+    interface: Annotated[str, _INTERFACE]
+    control_ports: Annotated[tuple[int, ...], _Ports()] = (22,)
+    queue_bits: Annotated[float, _QUEUE] = 512_000.0
+    header_bits: Annotated[float, _HEADER] = 528.0
+    report: Annotated[bool | None, Flag()] = None
+    users: Annotated[tuple[WifiUser, ...], Tables(WifiUser, key="user", most=MAX_MATCHES)] = ()
+
+    def __post_init__(self) -> None:
+        _each_once("id", (user.id for user in self.users))
+        _each_once("mac", (mac_address(user.mac) for user in self.users if user.mac))
+        _each_address_once(self.users)
+
+
+def _each_address_once(users: Iterable[TcUser | WifiUser]) -> None:
+    networks = (ipaddress.ip_network(user.address) for user in users if user.address)
+    _each_once("address", map(str, networks))
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ bits, and its priority for as long as its queue is not empty. Only a new class i
 """
 
 import math
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from ipaddress import IPv4Network, IPv6Network
@@ -20,6 +21,7 @@ from firmware_bridge.protocol import Schedule
 
 HANDLE = "e14:"  # marks a root qdisc as ours
 LINK, DATA, CONTROL, OTHER, FIRST_USER = 1, 2, 3, 4, 0x10
+MAX_MATCHES = 512  # their filters, and those of the control ports, fill one u32 table
 
 _LEAST_BPS, _MOST_BPS = 8, 10**11  # HTB refuses 0
 _LIFELINE_SHARE = 0.01  # of the link, for control and again for other traffic
@@ -40,6 +42,13 @@ _ARP_AND_ICMP = (
     f"{_IPV4} match ip protocol 1 0xff",
     f"{_IPV6} match ip6 protocol 58 0xff",
 )
+
+
+def mac_address(text: str) -> str | None:
+    """As `iw` writes it, if `text` is a MAC address."""
+    if re.fullmatch(r"[0-9a-fA-F]{2}(?:[:-][0-9a-fA-F]{2}){5}", text):
+        return text.lower().replace("-", ":")
+    return None
 
 
 class Match(NamedTuple):
