@@ -10,28 +10,41 @@ from importlib import import_module
 from eih_agent.errors import InputError, Refusal
 from eih_agent.output import printable
 
-COMMANDS = {
-    "demo": "fly a mission with the daemon and emulated units as real processes",
-    "run": "run the daemon",
-    "plan": "print the optimal allocation for a scenario",
-    "estimate": "estimate spectral efficiency from a channel log",
-    "simulate": "fly a mission with the controller in virtual time",
-    "replay": "decide a recorded flight again, and show the first difference",
-    "report": "draw a recorded or simulated flight as one HTML page",
-    "size": "find the least payload that meets a deadline",
-    "compare": "set the optimum beside the paper's baselines",
-    "figures": "draw the paper's simulation figures",
-    "init": "write settings and keys for a hub and its ground station",
-    "check": "validate a settings file",
-    "ctl": "read and change a flying hub from the ground",
-    "watch": "show a hub's status live",
-    "source": "feed the agent reports from an autopilot, a radio or a log",
-    "unit": "run a driver that applies schedules to hardware",
-    "hil": "test with hardware in the loop",
-    "send": "upload files from a sensor",
-    "relay": "receive, compute on and forward files on the hub",
-    "collect": "write out the files at the command centre",
+# By who runs them.
+GROUPS = {
+    "On the hub": {
+        "up": "run the agent and every unit that the settings name, without systemd",
+        "run": "run the agent",
+        "relay": "receive, compute on and forward files",
+        "unit": "run a driver that applies schedules to hardware",
+        "source": "feed the agent reports from an autopilot, a radio or a log",
+        "check": "validate a settings file",
+    },
+    "On the ground": {
+        "setup": "write a folder of settings and keys for each machine of a site",
+        "centre": "receive files from hubs, and serve the console",
+        "ctl": "read and change a flying hub",
+        "watch": "show a hub's status live",
+        "collect": "receive one hub's files, with no console",
+        "init": "write settings and keys for one hub and a ground station that calls it",
+    },
+    "On a sensor": {"send": "upload files to the hub"},
+    "On the bench": {
+        "demo": "fly a mission with the agent and emulated units as real processes",
+        "hil": "test with hardware in the loop",
+    },
+    "At a desk": {
+        "plan": "print the optimal allocation for a scenario",
+        "size": "find the least payload that meets a deadline",
+        "simulate": "fly a mission with the controller in virtual time",
+        "estimate": "estimate spectral efficiency from a channel log",
+        "report": "draw a recorded or simulated flight as one HTML page",
+        "replay": "decide a recorded flight again, and show the first difference",
+        "compare": "set the optimum beside the paper's baselines",
+        "figures": "draw the paper's simulation figures",
+    },
 }
+COMMANDS = {name: summary for group in GROUPS.values() for name, summary in group.items()}
 _EXTRA_OF_MODULE = {
     "rich": "ground",
     "matplotlib": "ground",
@@ -79,12 +92,20 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def parse(argv: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
-        prog="eih", description="Onboard controller of a UAV edge information hub."
+        prog="eih",
+        description="Onboard controller of a UAV edge information hub.",
+        epilog="\n\n".join(
+            "\n".join([f"{who}:", *(f"  {name:10}{summary}" for name, summary in group.items())])
+            for who, group in GROUPS.items()
+        ),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=_version(argv))
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    commands = parser.add_subparsers(
+        dest="command", metavar="COMMAND", required=True, help="one of those below; each has --help"
+    )
     for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary)
+        command = commands.add_parser(name, description=summary)
         if argv[:1] == [name]:
             module = import_module(f"eih_agent.cli.{name}")
             command.add_argument("--json", action="store_true", help="print one JSON object")
