@@ -13,11 +13,12 @@ from firmware_bridge.keys import Gatekeeper, read_key_folder, read_secret_key
 @contextmanager
 def open_agent_socket(
     context: transport.Context, gatekeeper: Gatekeeper, settings: Agent
-) -> Iterator[transport.Socket]:
-    """A ROUTER at the endpoint of `settings`, with CURVE if they list units' keys."""
+) -> Iterator[tuple[transport.Socket, str]]:
+    """A ROUTER and its endpoint as bound, with CURVE if `settings` list units' keys."""
     with transport.open_socket(context, zmq.ROUTER, queue=256) as socket:
         if settings.secret_key and settings.unit_keys:
             allowed = read_key_folder(settings.unit_keys)
             gatekeeper.guard(socket, "units", read_secret_key(settings.secret_key), allowed)
-        with transport.listening(socket, settings.endpoint or transport.default_endpoint()):
-            yield socket
+        endpoint = settings.endpoint or transport.default_endpoint()
+        with transport.listening(socket, endpoint) as acceptor:
+            yield socket, acceptor.endpoint

@@ -283,9 +283,10 @@ class Bench(Rig):
             self._start_stand_in(fault.target)
 
     def _listen(self, gatekeeper: Gatekeeper, settings: Agent, real: bool) -> str:
-        router = self._stack.enter_context(open_agent_socket(self._context, gatekeeper, settings))
+        opened = open_agent_socket(self._context, gatekeeper, settings)
+        router, endpoint = self._stack.enter_context(opened)
         self._handlers[router] = lambda: self._tap.take_from_unit(router, real)
-        return router.get_string(zmq.LAST_ENDPOINT)
+        return endpoint
 
     def _admit(self, gatekeeper: Gatekeeper) -> None:
         if (key := gatekeeper.answer()) is not None and key not in self._refused:

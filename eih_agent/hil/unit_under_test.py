@@ -60,8 +60,7 @@ class UnitUnderTest:
         self._connection.callback(context.destroy, 0)
         self._gatekeeper = Gatekeeper(context)
         router = open_agent_socket(context, self._gatekeeper, self._settings)
-        self._socket = self._connection.enter_context(router)
-        self.endpoint = self._socket.get_string(zmq.LAST_ENDPOINT)
+        self._socket, self.endpoint = self._connection.enter_context(router)
         self._settings = replace(self._settings, endpoint=self.endpoint)  # keeps a port of *
 
     def restart_unit(self) -> None:

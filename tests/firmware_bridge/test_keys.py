@@ -60,19 +60,19 @@ def guarded(tmp_path):
     context = zmq.Context()
     gate, server = Gatekeeper(context), open_socket(context, zmq.ROUTER)
     gate.guard(server, "units", read_secret_key(tmp_path / "hub.key_secret"), allowed)
-    with listening(server, "tcp://127.0.0.1:*"):
-        yield gate, server
+    with listening(server, "tcp://127.0.0.1:*") as acceptor:
+        yield gate, server, acceptor.endpoint
     context.destroy(0)
 
 
-def join(server, folder, name):
+def join(endpoint, folder, name):
     keys = ClientKeys.load(folder / "hub.key", folder / f"{name}.key_secret") if name else None
-    return Unit("sdr", ["radio"], endpoint=server.last_endpoint.decode(), keys=keys)
+    return Unit("sdr", ["radio"], endpoint=endpoint, keys=keys)
 
 
 def test_a_listed_key_is_admitted_and_named(guarded, tmp_path):
-    gate, server = guarded
-    with join(server, tmp_path, "radio") as unit:
+    gate, server, endpoint = guarded
+    with join(endpoint, tmp_path, "radio") as unit:
         assert gate.socket.poll(20_000) and gate.answer() is None
         wait_until(lambda: unit.poll() or server.poll(0))
     _, frame = server.recv_multipart(copy=False)
@@ -82,10 +82,10 @@ def test_a_listed_key_is_admitted_and_named(guarded, tmp_path):
 
 @pytest.mark.parametrize("name", ["stranger", None], ids=["unknown key", "no encryption"])
 def test_any_other_client_is_refused(guarded, tmp_path, name):
-    gate, server = guarded
+    gate, server, endpoint = guarded
     stranger = create_keys(tmp_path, "stranger")
     events = server.get_monitor_socket(zmq.EVENT_DISCONNECTED)
-    with join(server, tmp_path, name) as unit:
+    with join(endpoint, tmp_path, name) as unit:
         unit.poll()
         if name:
             assert gate.socket.poll(20_000) and gate.answer() == stranger

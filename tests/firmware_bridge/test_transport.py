@@ -19,6 +19,12 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("t") / "s"
 
 
+def reaches(client, endpoint, server):
+    connect(client, endpoint)
+    client.send(b"here")
+    return server.poll(20_000) and server.recv_multipart()[1] == b"here"
+
+
 class Unwired:
     """An unencrypted socket that cannot bind or connect, should the guard let it try."""
 
@@ -48,13 +54,11 @@ def test_a_malformed_endpoint_is_explained(new_socket):
 @pytest.mark.parametrize("endpoint", ["ipc://{}", "tcp://localhost:*"])
 def test_a_second_listener_is_refused_and_the_first_still_hears(new_socket, path, endpoint):
     first, client = new_socket(), new_socket(zmq.DEALER)
-    with listening(first, endpoint.format(path)):
-        bound = first.last_endpoint.decode()
+    with listening(first, endpoint.format(path)) as acceptor:
+        bound = acceptor.endpoint
         with pytest.raises(EndpointError, match="already holds"), listening(new_socket(), bound):
             pass
-        connect(client, bound)
-        client.send(b"still here")
-        assert first.poll(20_000) and first.recv_multipart()[1] == b"still here"
+        assert reaches(client, bound, first)
 
 
 def test_a_socket_file_left_behind_is_taken_over(new_socket, path):
@@ -64,7 +68,7 @@ def test_a_socket_file_left_behind_is_taken_over(new_socket, path):
     assert path.is_socket()
     heir = new_socket()
     with listening(heir, f"ipc://{path}"):
-        assert heir.last_endpoint.decode() == f"ipc://{path}"
+        assert reaches(new_socket(zmq.DEALER), f"ipc://{path}", heir)
 
 
 def test_a_file_at_the_path_is_not_deleted(new_socket, path):

@@ -88,8 +88,9 @@ def other_board(stop, controller, settings, endpoints):
     """An agent whose ledger the test can read."""
     with zmq.Context() as context:
         gatekeeper, started = Gatekeeper(context), time.monotonic()
-        with gatekeeper.socket, open_agent_socket(context, gatekeeper, settings) as socket:
-            endpoints.append(socket.get_string(zmq.LAST_ENDPOINT))
+        with gatekeeper.socket, open_agent_socket(context, gatekeeper, settings) as opened:
+            socket, endpoint = opened
+            endpoints.append(endpoint)
             addresses = {}
             while not stop.is_set():
                 now = (time.monotonic() - started) * SPEED
