@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> None:
         _check_station(args)
         return
     scenario = parse_scenario(document, args.file, Path(args.file).absolute().parent)
-    for key, path in vars(scenario.traces).items():
+    for key, path in ("channel", scenario.traces.channel), ("backhaul", scenario.traces.backhaul):
         if path is not None and not os.access(path, os.R_OK):
             raise InputError(f"{args.file}: traces.{key}: cannot read {path}")
     warnings = list(_warnings(scenario))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import structlog
 import zmq
 
-from eih_agent.daemon.ground.link import GroundLink, open_ground_socket
+from eih_agent.daemon.ground.link import GroundLink, ground_socket
 from eih_agent.daemon.ground.queries import Queries
 from eih_agent.daemon.ground.roles import Holder, read_holders
 from eih_agent.daemon.live_settings import LiveSettings
@@ -79,17 +79,18 @@ class Agent:
                 socket: units.drain,
                 self._disk.worker.fileno(): self._disk.worker.collect,
                 self._reader.fileno(): self._reader.collect,
-                **self._open_ground(context, gatekeeper, stack),
+                **self._open_ground(gatekeeper, stack),
             }
             self._live.tend()  # saves the new epoch before any schedule bears it
             self._disk.worker.finish(_DISK_PATIENCE_S)
             self._live.checkpoint()  # or an early crash would restart the deadline
             self._keep_good_file()
 
+            ground = self._live.file.ground
             self._log.info(
                 "ready",
                 endpoint=socket.get_string(zmq.LAST_ENDPOINT),
-                ground=self._live.file.ground and self._live.file.ground.endpoint,
+                ground=ground and (ground.endpoint or ground.centre),
                 users=len(self._controller.scenario.users),
                 revision=self._live.journal.revision,
             )
@@ -136,15 +137,13 @@ class Agent:
         return socket
 
     def _open_ground(
-        self, context: transport.Context, gatekeeper: Gatekeeper, stack: ExitStack
+        self, gatekeeper: Gatekeeper, stack: ExitStack
     ) -> dict[object, Callable[[], object]]:
         live = self._live
         if (settings := live.file.ground) is None:
             return {}
         live.take_keys(*read_holders(settings))
-        socket = open_ground_socket(context)
-        gatekeeper.guard(socket, "ground", read_secret_key(settings.secret_key), live.admitted)
-        stack.enter_context(transport.listening(socket, settings.endpoint))
+        socket = ground_socket(stack, gatekeeper, settings, live.admitted)
         queries = Queries(live)
         link = GroundLink(socket, live.admitted, queries.serve, queries.counts, self._throttled)
         return {socket: link.drain}
@@ -201,4 +200,4 @@ class Agent:
 
 
 def _fixed_at_start(file: Scenario) -> object:
-    return file.agent, file.record, file.ground and (file.ground.endpoint, file.ground.secret_key)
+    return file.agent, file.record, file.ground and file.ground.fixed_at_start

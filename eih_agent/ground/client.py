@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, Self, TypedDict, Unpack
 
 from eih_agent.errors import InputError, Refusal
-from eih_agent.ground.connection import Connection, NoAnswer
+from eih_agent.ground.connection import Connection, NoAnswer, station_keys
 from eih_agent.ground.wire import MAX_PAGE_USERS, Message
 from eih_agent.settings.fields import Place, build
 from eih_agent.settings.ground import GROUND_TABLES, Station, StationFile
@@ -67,7 +67,7 @@ class Client:
     def from_file(cls, path: str | os.PathLike[str], timeout_s: float | None = None) -> Self:
         station = load_station(path)
         try:
-            keys = ClientKeys.load(station.hub_key, station.secret_key)
+            keys = station_keys(station)
         except KeyFileError as error:
             raise InputError(f"{path}: {error}") from None
         return cls(station.endpoint, keys, timeout_s or station.timeout_s)

@@ -7,7 +7,7 @@ from typing import Any
 
 from firmware_bridge.protocol import limits
 from firmware_bridge.protocol.reports import CHANNEL_KINDS, LEVELS, ROLES, TOTALS
-from firmware_bridge.protocol.requests import NEEDS, REVOKED
+from firmware_bridge.protocol.requests import REVOKED
 
 Rule = tuple[Callable[[Any], bool], str]  # the test, and what would be right
 
@@ -136,7 +136,7 @@ _RULES: dict[str, Rule] = {
     "values": (lambda v: _array_of(v, _NUMBERS), "an array of numbers"),
     "ages_s": _numbers(0, 1e12),
     "noise_dbm": _number(-200, 30),
-    **dict.fromkeys(("saturated", "fallback", "leaving"), _FLAG),
+    **dict.fromkeys(("saturated", "fallback", "leaving", "by_weights"), _FLAG),
     "position_m": (lambda v: _POSITION[0](v) and len(v) == 3, "three numbers, in metres"),
     "latitude_deg": _number(-90, 90),
     "longitude_deg": _number(-180, 180),
@@ -198,8 +198,18 @@ def check_fields(kind: str, fields: dict[str, Any]) -> None:
         _check_schedule(fields)
     elif kind == "platform" and ("latitude_deg" in fields) != ("longitude_deg" in fields):
         raise ProtocolError("platform: latitude_deg and longitude_deg must come together")
-    elif kind == "request" and (missing := NEEDS.get(fields["action"], set()) - fields.keys()):
-        raise ProtocolError(f"request: {fields['action']} needs {', '.join(sorted(missing))}")
+    elif kind == "request":
+        _check_request(fields)
+
+
+def _check_request(fields: dict[str, Any]) -> None:
+    action = fields["action"]
+    if action == "admissions" and not fields.keys() >= {"users", "keys", "tokens"}:
+        raise ProtocolError("request: admissions needs users, keys and tokens")
+    if action == "cancel" and ("file" in fields) == ("user" in fields):
+        raise ProtocolError("request: cancel needs either a file or a user")
+    if action in ("urgent", "original") and "file" not in fields:
+        raise ProtocolError(f"request: {action} needs a file")
 
 
 def _check_columns(kind: str, fields: dict[str, Any]) -> None:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from firmware_bridge.protocol.requests import Answer
 
 ROLES = ("radio", "compute", "backhaul")
-CHANNEL_KINDS = ("snr_db", "mean_snr_db", "log_mean_snr_db", "rssi_dbm", "cqi", "cqi_256qam")
+SIGNAL_KINDS = ("snr_db", "mean_snr_db", "log_mean_snr_db", "rssi_dbm", "cqi", "cqi_256qam")
+CHANNEL_KINDS = (*SIGNAL_KINDS, "rate_bps")
 TOTALS = (
     "received_bits",
     "airtime_hz_s",
@@ -67,6 +68,7 @@ class Progress:
     waiting_bits: Sequence[float] | None = None  # level: still on the sensor
     stored_raw_bits: Sequence[float] | None = None  # level
     stored_output_bits: Sequence[float] | None = None  # level
+    by_weights: bool | None = None  # true while the radio shares its slots by the weights
 
 
 @dataclass(frozen=True, slots=True)

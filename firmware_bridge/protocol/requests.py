@@ -9,7 +9,7 @@ is the same as doing it once, so a request whose answer was lost is simply made 
 | `knocks`     | `first`, `count`          | `knocks`, `total` |
 | `files`      | `first`, `count`, `user`? | `files`, `total`  |
 | `urgent`     | `file`                    | `note`            |
-| `cancel`     | `file`                    | `note`            |
+| `cancel`     | `file`, or else `user`    | `note`            |
 | `original`   | `file`                    | `note`            |
 """
 
@@ -19,8 +19,6 @@ from dataclasses import dataclass
 from typing import TypedDict
 
 REVOKED = ""
-FILE_ACTIONS = ("urgent", "cancel", "original")
-NEEDS = {"admissions": {"users", "keys", "tokens"}} | {action: {"file"} for action in FILE_ACTIONS}
 
 
 class FileEntry(TypedDict):
