@@ -33,11 +33,18 @@ def scratch_folder() -> Iterator[Path]:
 @contextmanager
 def child(
     command: Sequence[str],
-    log: Path,
+    log: Path | None,
     environment: Mapping[str, str] | None = None,
     when_orphaned: int = signal.SIGTERM,
+    *,
+    stdin: int = subprocess.DEVNULL,
+    stdout: int | None = None,
+    grace_s: float = _GRACE_S,
 ) -> Iterator[Process]:
-    """Run a command with its output in `log`. On the way out, stop it and all that it started."""
+    """Run a command with its output in `log`, or else on our stderr.
+
+    On the way out, stop it and all that it started.
+    """
     prctl = getattr(ctypes.CDLL(None), "prctl", None)  # only Linux has it
 
     def prepare() -> None:
@@ -49,17 +56,17 @@ def child(
         # An interrupt in the midst of starting would lose a child that nobody then stops.
         usual = signal.pthread_sigmask(signal.SIG_BLOCK, _INTERRUPTS)
         try:
-            with log.open("ab") as output:
+            with log.open("ab") if log else os.fdopen(os.dup(2), "wb") as output:
                 process = subprocess.Popen(
                     command,
-                    stdin=subprocess.DEVNULL,
-                    stdout=output,
+                    stdin=stdin,
+                    stdout=output if stdout is None else stdout,
                     stderr=output,
                     env={**os.environ, **(environment or {})},
                     start_new_session=True,  # Ctrl-C goes to the parent, which stops us in order
                     preexec_fn=prepare,
                 )
-            stack.callback(_stop, process)
+            stack.callback(_stop, process, grace_s)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, usual)
         yield process
@@ -78,12 +85,12 @@ def last_words(log: Path) -> str:
     return "".join(["; the log ends:" * bool(lines), *(f"\n{line[:300]}" for line in lines)])
 
 
-def _stop(process: Process) -> None:
+def _stop(process: Process, grace_s: float) -> None:
     try:
         _signal_group(process, signal.SIGTERM)
         _signal_group(process, signal.SIGCONT)
         with suppress(subprocess.TimeoutExpired):
-            process.wait(_GRACE_S)
+            process.wait(grace_s)
     finally:
         _signal_group(process, signal.SIGKILL)
         process.wait()
