@@ -157,7 +157,7 @@ def _copy_tcp_options(socket: Socket, listener: sockets.socket) -> None:
 def _bind_privately(socket: Socket) -> Callable[[], sockets.socket]:
     """Bind `socket` for the acceptor alone, and return how to connect to it."""
     address: str | tuple[str, int]
-    if sys.platform == "linux":
+    if sys.platform == "linux" and hasattr(sockets, "AF_UNIX"):
         name = f"eih-{secrets.token_hex(16)}"
         socket.set(zmq.IPC_FILTER_UID, os.geteuid())  # an abstract name has no file's permissions
         socket.bind(f"ipc://@{name}")
