@@ -55,7 +55,9 @@ class ProgressView:
         self._lines_drawn = len(lines)
 
 
-def print_outcome(hardware: Hardware, as_json: bool) -> None:
+def print_outcome(
+    hardware: Hardware, as_json: bool, baselines: dict[str, Hardware] | None = None
+) -> None:
     """Raises Refusal afterwards if the mission did not end."""
     totals, left = hardware.totals, hardware.left_bits
     users: list[dict[str, Any]] = [
@@ -76,10 +78,16 @@ def print_outcome(hardware: Hardware, as_json: bool) -> None:
             {
                 "predicted_s": predicted_s,
                 "latency_s": latency_s,
+                "mean_finish_s": hardware.mean_finish_s,
                 "peak_storage_bits": hardware.peak_storage_bits,
                 "policy": hardware.scenario.control.policy,
                 "users": users,
             }
+            | (
+                {"baselines": {name: _times(run) for name, run in baselines.items()}}
+                if baselines
+                else {}
+            )
         )
     else:
         print(table(["user", "received", "computed", "sent on", "finished"], map(_row, users)))
@@ -88,11 +96,20 @@ def print_outcome(hardware: Hardware, as_json: bool) -> None:
         print(f"\nPredicted:    {_seconds(predicted_s)} (the optimum if nothing changes)")
         print(f"Achieved:     {_seconds(latency_s)}{versus}")
         print(f"Peak storage: {si(hardware.peak_storage_bits, 'bit')}")
+        if baselines:
+            runs = {hardware.scenario.control.policy: hardware}
+            runs |= {f"no controller, {name} radio": run for name, run in baselines.items()}
+            rows = ([name, *map(_seconds, _times(run).values())] for name, run in runs.items())
+            print("\n" + table(["flown with", "last finish", "mean finish"], rows))
     if not hardware.finished:
         raise Refusal(
             f"{si(float(left.sum()), 'bit')} had not left the hub after {hardware.now:g} s; "
             "simulation.limit_s allows longer"
         )
+
+
+def _times(hardware: Hardware) -> dict[str, float]:
+    return {"latency_s": hardware.latency_s, "mean_finish_s": hardware.mean_finish_s}
 
 
 def _row(user: dict[str, Any]) -> list[str]:

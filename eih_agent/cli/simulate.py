@@ -12,6 +12,7 @@ from eih_agent.output import printable
 from eih_agent.record.format import MARKER, segments_in
 from eih_agent.settings.load import load_scenario
 from eih_agent.settings.model import Scenario
+from eih_agent.simulation.baselines import BASELINES, simulate_baseline
 from eih_agent.simulation.hardware import Hardware
 from eih_agent.simulation.virtual import simulate
 
@@ -26,6 +27,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="write a flight record to this file, or add one to this folder",
     )
     parser.add_argument("--report", metavar="PAGE", type=Path, help="draw the flight as HTML")
+    parser.add_argument(
+        "--baselines", action="store_true", help="also fly it on two hubs with no controller"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -36,7 +40,8 @@ def run(args: argparse.Namespace) -> None:
         view = ProgressView(first_after_s=2.0)
         hardware = simulate(scenario, watch=view)
         view.close(hardware)
-    print_outcome(hardware, args.json)
+    baselines = {name: simulate_baseline(scenario, name) for name in BASELINES if args.baselines}
+    print_outcome(hardware, args.json, baselines)
 
 
 def _fly_recorded(scenario: Scenario, file: Path, to: Path | None, page: Path | None) -> Hardware:

@@ -7,6 +7,7 @@ owner calls `receive` for each message and `step` no later than `due_s`, sends `
 
 import math
 from collections import Counter, deque
+from collections.abc import Container
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from firmware_bridge.protocol import (
     Backhaul,
     Channel,
     Hello,
+    Platform,
     Progress,
     Schedule,
     UnitMessage,
@@ -53,6 +55,7 @@ class Controller:
         self.events: deque[Event] = deque(maxlen=1000)
         self.counts: Counter[str] = Counter(saved.get("counts", {}))
         self.strangers: list[str] = saved.get("strangers", [])  # ids that no user has
+        self.removed_sent_bits: float = saved.get("removed_sent_bits", 0.0)  # by former users
         self.epoch: int = saved.get("epoch", 1)
         self.sequence: int = saved.get("sequence", 0)
         self.schedule = Schedule(**saved["schedule"]) if saved.get("schedule") else None
@@ -69,6 +72,7 @@ class Controller:
             "units": self.units.save(),
             "counts": dict(self.counts),
             "strangers": list(self.strangers),
+            "removed_sent_bits": self.removed_sent_bits,
             "epoch": self.epoch,
             "sequence": self.sequence,
             "schedule": {key: value for key, value in schedule.items() if key not in ("v", "type")},
@@ -92,6 +96,7 @@ class Controller:
         """Take new settings. Users that stay keep their estimates and their backlog."""
         beliefs = Beliefs(scenario, self.beliefs.save())
         self.scheduler = Scheduler(scenario, beliefs, {})
+        self._note_removed(beliefs.columns.index, now)
         self.scenario, self.beliefs = scenario, beliefs
         self.strangers = [user for user in self.strangers if user not in beliefs.columns.index]
         self.due_s = now
@@ -103,6 +108,7 @@ class Controller:
             self._note(now, "unit_joined", unit=message.unit)
         body, beliefs = message.body, self.beliefs
         time_s = message.time_s + unit.clock_offset_s
+        changed = False
         if isinstance(body, Channel):
             changed, impossible = beliefs.add_channel(body, time_s)
             if impossible:
@@ -114,9 +120,8 @@ class Controller:
         elif isinstance(body, Backhaul):
             changed = self._take_backhaul(body, time_s, now)
         elif isinstance(body, Hello | Ack):
-            changed = False
             self._take_answer(message.unit, body, now)
-        else:
+        elif isinstance(body, Platform):
             beliefs.drone.add(body, time_s, self.scenario)
             changed = beliefs.channels.moved()
         if changed:
@@ -153,6 +158,19 @@ class Controller:
         if self.schedule is None or self.schedule.epoch != self.epoch:
             return []
         return self.units.due(self.schedule.version)
+
+    def _note_removed(self, staying: Container[str], now: float) -> None:
+        ledger = self.beliefs.ledger
+        if gone := [n for n, user in enumerate(self.beliefs.columns.ids) if user not in staying]:
+            self.removed_sent_bits += float(ledger.sent_bits[gone].sum())
+            waiting, raw, output = (float(level[gone].sum()) for level in ledger.backlog())
+            self._note(
+                now,
+                "users_removed",
+                count=len(gone),
+                stranded_bits=raw + output,
+                waiting_bits=waiting,
+            )
 
     def _take_progress(self, message: UnitMessage, report: Progress, time_s: float) -> bool:
         entry = self.beliefs.add_progress(message, report)

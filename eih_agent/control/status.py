@@ -29,7 +29,7 @@ def hub_status(controller: Controller, now: float) -> dict[str, Any]:
         "user_count": len(scenario.users),
         "left_bits": float(np.sum(backlog)),
         "stored_bits": float(backlog.raw_bits.sum() + backlog.output_bits.sum()),
-        "sent_bits": float(beliefs.ledger.sent_bits.sum()),
+        "sent_bits": float(beliefs.ledger.sent_bits.sum()) + controller.removed_sent_bits,
         "hub": {
             "bandwidth_hz": hub.bandwidth_hz,
             "backhaul_bps": hub.backhaul_bps,

@@ -19,6 +19,8 @@ class Control:
     memory_s: Annotated[float, Quantity("s", least=0.001, most=1e9)] = 120.0
     silence_s: Annotated[float, Quantity("s", least=0.001, most=1e9)] = 5.0
     deadline_s: Annotated[float | None, Quantity("s", positive=True, most=1e9)] = None
+    landing_reserve_s: Annotated[float, Quantity("s", most=86400)] = 0.0
+    landing_reserve_fraction: Annotated[float, Quantity("", most=0.9)] = 0.0
 
     def __post_init__(self) -> None:
         if self.lease_s < 2 * self.tick_s:

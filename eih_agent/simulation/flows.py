@@ -25,6 +25,7 @@ class Grant(NamedTuple):
     lend: Indices
     unpaused: Indices
     eta: Floats
+    ceiling: float = math.inf  # on all users together, lending included
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +37,21 @@ class Machinery:
     storage_bits: float
     reserve_bps: float
     snr_bandwidth_hz: Floats | None
+    rate_steps: Floats | None  # rising from 0
+
+    def link_bps(self, world: World) -> float:
+        """What the satellite link can carry of the users' data."""
+        return max(0.0, min(world.link_bps - self.reserve_bps, self.grants["backhaul"].ceiling))
+
+    def efficiency(self, world: World, hertz: Floats) -> Floats:
+        snr = world.snr
+        if (width := self.snr_bandwidth_hz) is not None:
+            scaled = (width < math.inf) & (hertz > 1e-9)
+            snr = snr * np.divide(width, hertz, out=np.ones(len(snr)), where=scaled)
+        efficiency: Floats = np.log1p(snr) * (world.radio_efficiency / math.log(2))
+        if (steps := self.rate_steps) is None:
+            return efficiency
+        return steps[steps.searchsorted(efficiency * (1 + 1e-9), "right") - 1]
 
 
 class Flows(NamedTuple):
@@ -81,7 +97,7 @@ def flows(hub: Machinery, world: World, backlog: Backlog, step_s: float) -> Flow
 def _access(hub: Machinery, world: World, waiting: Floats, step_s: float) -> tuple[Floats, Floats]:
     grant = hub.grants["radio"]
     floors = _fitted(grant.floors, hub.bandwidth_hz)
-    efficiency = _efficiency(hub, world, np.minimum(grant.caps, hub.bandwidth_hz))
+    efficiency = hub.efficiency(world, np.minimum(grant.caps, hub.bandwidth_hz))
     # A radio lends nothing to a user that it cannot hear, but that user's floor is lost.
     wanted = np.divide(
         waiting, efficiency * step_s, out=floors * (waiting > 0), where=efficiency > 1e-200
@@ -92,18 +108,9 @@ def _access(hub: Machinery, world: World, waiting: Floats, step_s: float) -> tup
     )
     if hub.snr_bandwidth_hz is None:
         return np.minimum(waiting, hertz * efficiency * step_s), hertz * step_s
-    possible = hertz * _efficiency(hub, world, hertz) * step_s
+    possible = hertz * hub.efficiency(world, hertz) * step_s
     used = np.divide(waiting, possible, out=np.ones(len(waiting)), where=possible > waiting)
     return possible * used, hertz * step_s * used
-
-
-def _efficiency(hub: Machinery, world: World, hertz: Floats) -> Floats:
-    snr = world.snr
-    if (width := hub.snr_bandwidth_hz) is not None:
-        scaled = (width < math.inf) & (hertz > 1e-9)
-        snr = snr * np.divide(width, hertz, out=np.ones(len(snr)), where=scaled)
-    efficiency: Floats = np.log1p(snr) * (world.radio_efficiency / math.log(2))
-    return efficiency
 
 
 def _pipe(
@@ -113,10 +120,11 @@ def _pipe(
     cost, ratio = np.maximum(world.cycles_per_bit, 1e-100), world.output_ratio
     free = world.cycles_per_bit == 0
     raw = backlog.raw_bits + received
-    link_bits = max(0.0, world.link_bps - hub.reserve_bps) * step_s
+    link_bits = hub.link_bps(world) * step_s
     link_floors = _fitted(link.floors * step_s, link_bits)
 
-    cpu_floors = _fitted(cpu.floors, world.compute_cps) * step_s
+    compute_cps = min(world.compute_cps, cpu.ceiling)
+    cpu_floors = _fitted(cpu.floors, compute_cps) * step_s
     computed = np.minimum(cpu.eta * raw, np.where(free, math.inf, cpu_floors / cost))
     sent_output = np.minimum(link_floors, backlog.output_bits + ratio * computed)
     sent_raw = np.minimum(
@@ -125,7 +133,7 @@ def _pipe(
 
     cycles = computed * cost
     wanted = np.minimum((raw - computed - sent_raw) * cost, cpu.caps * step_s - cycles)
-    computed += _lent(wanted, cpu.lend, world.compute_cps * step_s - cycles.sum()) / cost
+    computed += _lent(wanted, cpu.lend, compute_cps * step_s - cycles.sum()) / cost
     output = ratio * computed
     idle_bits = link_bits - (sent_output + sent_raw).sum()
     lent = _lent(backlog.output_bits + output - sent_output, link.unpaused, idle_bits)

@@ -5,6 +5,8 @@ controller believes. `eih simulate` drives it in virtual time, and `eih demo` be
 """
 
 import math
+from collections import deque
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,13 +18,14 @@ from eih_agent.planning.uplink import usable_hz
 from eih_agent.settings.model import Scenario
 from eih_agent.simulation.audit import check_conservation, check_schedule, check_step
 from eih_agent.simulation.flows import Flows, Grant, Machinery, flows
-from eih_agent.simulation.world import World
+from eih_agent.simulation.world import Sample, World
 from firmware_bridge.protocol import Backhaul, Channel, Platform, Progress, Report, Schedule
 from firmware_bridge.protocol.limits import MAX_USERS
 from firmware_bridge.protocol.reports import ROLES
 
 _STEPS_PER_REPORT = 4
 DUST_BITS = 0.5
+_SAME_INSTANT_S = 1e-9
 _LONGEST_S = 86_400.0
 _PART_OF = {
     "radio": ("bandwidth_hz", "max_bandwidth_hz", "lend_bandwidth"),
@@ -36,6 +39,20 @@ _TOTALS_OF = {
 }
 
 
+@dataclass(slots=True)
+class _LinkMeter:
+    """The satellite link in one report interval."""
+
+    offered_bits: float = 0.0  # for the users' data
+    reserved_bits: float = 0.0
+    used_bits: float = 0.0
+
+    def report(self, interval_s: float) -> Backhaul:
+        saturated = self.used_bits >= self.offered_bits * (1 - 1e-6)
+        bits = self.offered_bits + self.reserved_bits if saturated else self.used_bits
+        return Backhaul(bits / interval_s, saturated)
+
+
 class Hardware:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
@@ -45,13 +62,14 @@ class Hardware:
         self._paused = np.array([user.paused for user in scenario.users], dtype=bool)
         count, hub = len(self.ids), scenario.hub
         zeros, nobody = np.zeros(count), np.zeros(0, np.intp)
-        step_hz = hub.subchannel_hz
+        step_hz, steps = hub.subchannel_hz, scenario.simulation.rate_steps
         self._machinery = Machinery(
             grants=dict.fromkeys(ROLES, Grant(zeros, zeros, nobody, nobody, zeros)),
             bandwidth_hz=usable_hz(hub.bandwidth_hz, step_hz) if step_hz else hub.bandwidth_hz,
             storage_bits=hub.storage_bits,
             reserve_bps=hub.backhaul_reserve_bps,
             snr_bandwidth_hz=scenario.demand.snr_bandwidth_hz,
+            rate_steps=None if steps is None else np.array([0.0, *steps]),
         )
         self.offered_bits = np.zeros(count)  # all the data that the sensors have had so far
         self.backlog = Backlog(*np.zeros((3, count)))
@@ -62,7 +80,11 @@ class Hardware:
         self.predicted_s = orchestrate(scenario.capacity, scenario.demand).latency_s
         self.limit_s = scenario.simulation.limit_s or self._default_limit_s()
         self._reports_made = 0
-        self._link_offered_bits = self._link_used_bits = 0.0
+        self._to_apply: deque[tuple[float, str, Grant]] = deque()
+        self._to_deliver: deque[tuple[float, list[tuple[str, Report]]]] = deque()
+        self._link = _LinkMeter()
+        self._reported_bits = np.zeros(count)  # received by the end of the last interval
+        self._snr_due_s = np.zeros(count)
         self._take_arrivals()
 
     @property
@@ -71,7 +93,18 @@ class Hardware:
 
     @property
     def next_report_s(self) -> float:
+        """When a report interval next ends, or delayed reports arrive."""
+        return min(self._interval_ends_s, self._to_deliver[0][0] if self._to_deliver else math.inf)
+
+    @property
+    def _interval_ends_s(self) -> float:
         return (self._reports_made + 1) * self.scenario.simulation.report_s
+
+    @property
+    def efficiency(self) -> Floats:
+        """What each user's link delivers now, on the whole band."""
+        hub = self._machinery
+        return hub.efficiency(self.world, np.full(len(self.ids), hub.bandwidth_hz))
 
     @property
     def left_bits(self) -> Floats:
@@ -87,6 +120,12 @@ class Hardware:
         """When the last bit left the hub. Infinite until it has."""
         return float(self.finished_s.max(initial=0.0)) if self.finished else math.inf
 
+    @property
+    def mean_finish_s(self) -> float:
+        """Over the users that had data. Infinite until all have finished."""
+        times_s = self.finished_s[(self.offered_bits > 0) & ~self._paused]
+        return float(times_s.sum()) / max(1, len(times_s)) if self.finished else math.inf
+
     def apply(self, role: str, schedule: Schedule) -> None:
         check_schedule(schedule, self.scenario.hub, role)
         floors, caps, lend = (getattr(schedule, name, None) for name in _PART_OF[role])
@@ -100,29 +139,58 @@ class Hardware:
 
         order = where[list(lend or ())]
         served = np.delete(where, list(schedule.paused))
-        self._machinery.grants[role] = Grant(
+        grant = Grant(
             spread(floors, 0.0),
             spread(caps, math.inf),
             order[order >= 0],
             served[served >= 0],
             spread(schedule.eta, 0.0),
+            self._ceiling(role, schedule),
         )
+        self._to_apply.append((self.now + self.scenario.simulation.apply_delay_s, role, grant))
+        self._apply_due()
 
     def advance(self, until_s: float) -> None:
         """Move data up to `until_s`, which is no later than `next_report_s`."""
         longest_s = self.scenario.simulation.report_s / _STEPS_PER_REPORT
         while self.now < until_s:
             end_s = min(until_s, self.world.next_change_s, self.now + longest_s * (1 + 1e-6))
+            if self._to_apply:
+                end_s = min(end_s, self._to_apply[0][0])
             self._step(end_s - self.now)
             self.world.move_to(end_s)
             self._take_arrivals()
+            self._apply_due()
 
     def reports(self) -> list[tuple[str, Report]]:
-        """End the report interval: what each role says of it."""
+        """What reaches the agent now, and from which role. Call it at `next_report_s`."""
+        if self.now >= self._interval_ends_s - _SAME_INSTANT_S:
+            arrives_s = self.now + self.scenario.simulation.report_delay_s
+            self._to_deliver.append((arrives_s, self._end_interval()))
+        arrived = []
+        while self._to_deliver and self._to_deliver[0][0] <= self.now + _SAME_INSTANT_S:
+            arrived += self._to_deliver.popleft()[1]
+        return arrived
+
+    def _ceiling(self, role: str, schedule: Schedule) -> float:
+        if role == "compute":
+            return schedule.hub_compute_cps
+        ceiling_bps = (schedule.max_backhaul_bps or math.inf) - schedule.reserve_bps
+        if self.scenario.simulation.stops_at_grant:
+            ceiling_bps = min(ceiling_bps, schedule.hub_backhaul_bps)
+        return ceiling_bps if role == "backhaul" else math.inf
+
+    def _apply_due(self) -> None:
+        while self._to_apply and self._to_apply[0][0] <= self.now + _SAME_INSTANT_S:
+            _, role, grant = self._to_apply.popleft()
+            self._machinery.grants[role] = grant
+
+    def _end_interval(self) -> list[tuple[str, Report]]:
+        simulation = self.scenario.simulation
         self._reports_made += 1
         check_conservation(self.offered_bits, self.backlog, self.totals)
         reports: list[tuple[str, Report]] = []
-        samples = self.world.take_samples()
+        samples = self._told(self.world.take_samples())
         for start in range(0, len(samples), MAX_USERS // 2):
             users, snrs, ended_s = zip(*samples[start : start + MAX_USERS // 2], strict=True)
             channel = Channel(
@@ -140,18 +208,31 @@ class Hardware:
             columns = {name: getattr(self.totals, name)[present].tolist() for name in names}
             if role == "radio":
                 columns["waiting_bits"] = self.backlog.waiting_bits[present].tolist()
+                if not simulation.reports_airtime:
+                    del columns["airtime_hz_s"]
             reports.append((role, Progress(ids, **columns)))
 
-        interval_s = self.scenario.simulation.report_s
-        usable_bits = self._link_offered_bits - self._machinery.reserve_bps * interval_s
-        saturated = self._link_used_bits >= usable_bits * (1 - 1e-6)
-        bits = self._link_offered_bits if saturated else self._link_used_bits
-        self._link_offered_bits = self._link_used_bits = 0.0
-        return [*reports, ("backhaul", Backhaul(bits / interval_s, saturated))]
+        link, self._link = self._link, _LinkMeter()
+        return [*reports, ("backhaul", link.report(simulation.report_s))]
+
+    def _told(self, samples: list[Sample]) -> list[Sample]:
+        """Those of the radio's samples that it passes on."""
+        simulation = self.scenario.simulation
+        if simulation.snr_on_transmission:
+            sent = self.totals.received_bits > self._reported_bits
+            self._reported_bits[:] = self.totals.received_bits
+            samples = [sample for sample in samples if sent[sample.user]]
+        if simulation.snr_every_s:
+            due = self._snr_due_s <= self.now + _SAME_INSTANT_S
+            newest = {sample.user: sample for sample in samples if due[sample.user]}
+            self._snr_due_s[list(newest)] = self.now + simulation.snr_every_s
+            samples = list(newest.values())
+        return samples
 
     def _step(self, step_s: float) -> None:
         before, hub, world = self.backlog, self._machinery, self.world
-        self._link_offered_bits += world.link_bps * step_s
+        self._link.offered_bits += hub.link_bps(world) * step_s
+        self._link.reserved_bits += min(hub.reserve_bps, world.link_bps) * step_s
         if not np.any(before):
             return
         moved = flows(hub, world, before, step_s)
@@ -159,7 +240,7 @@ class Hardware:
         check_step(hub, world, moved, Backlog(*after), step_s)
         self.backlog = Backlog(*np.maximum(after, 0.0))
         self._totals += moved
-        self._link_used_bits += float(moved.sent_bits.sum())
+        self._link.used_bits += float(moved.sent_bits.sum())
         self.peak_storage_bits = max(self.peak_storage_bits, float(after[1:].sum()))
 
         done = (np.max(before, axis=0) >= DUST_BITS) & (after.max(axis=0) < DUST_BITS)

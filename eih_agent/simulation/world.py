@@ -193,11 +193,17 @@ class World:
                 self.compute_cps = event.compute_cps
             if event.backhaul_bps is not None:
                 self._scripted_link_bps = event.backhaul_bps
+        self._sleepers = [event for event in self._active.values() if event.asleep_s]
         self._audible = self.present & ~self.silent
 
     def _settle(self) -> None:
         self.snr: Floats = np.where(self._fades, self._fade, 1.0) * self._mean_snr
         ends_s = [self._agenda[0][0]] if self._agenda else []
+        self._audible = self.present & ~self.silent
+        for event in self._sleepers:
+            awake, until_s = _sleep_cycle(event, self.now + _SAME_INSTANT_S)
+            self._audible[self._users_of(event)] &= awake
+            ends_s.append(until_s)
         for user, playback in self._traced.items():
             ends_s.append(playback.ends_s)
             if self._follows_trace[user]:
@@ -230,6 +236,14 @@ class World:
 
     def _users_of(self, event: Event) -> int | slice:
         return slice(None) if event.user is None else self._index[event.user]
+
+
+def _sleep_cycle(event: Event, time_s: float) -> tuple[bool, float]:
+    """Whether its users are awake, and until when. Each cycle begins asleep."""
+    asleep_s, awake_s = event.asleep_s or 0.0, event.awake_s or 0.0
+    into_s = max(0.0, time_s - event.at_s) % (asleep_s + awake_s)
+    awake = into_s >= asleep_s
+    return awake, time_s - into_s + asleep_s + awake_s * awake
 
 
 def _brings_data(event: Event) -> bool:

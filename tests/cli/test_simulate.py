@@ -47,3 +47,17 @@ def test_the_scenario_is_never_written_over(tmp_path, capsys, flag):
     file = shutil.copy(SAMPLE_SCENARIO, tmp_path)
     assert "exists and is not" in simulate(capsys, file, flag, file, status=2)
     assert (tmp_path / SAMPLE_SCENARIO.name).read_bytes() == SAMPLE_SCENARIO.read_bytes()
+
+
+def test_the_baselines_share_the_air_as_they_say(tmp_path, capsys):
+    user = 'data_bits = "{} Mbit"\ncycles_per_bit = 1\noutput_ratio = 1\nspectral_efficiency = {}'
+    (file := tmp_path / "two.toml").write_text(
+        "[hub]\nbandwidth_hz = 1e6\nbackhaul_bps = 1e9\ncompute_cps = 1e9\n"
+        f'[[user]]\nid = "long"\n{user.format(8, 1)}\n[[user]]\nid = "short"\n{user.format(8, 4)}\n'
+    )
+    baselines = simulate(capsys, file, "--baselines")["baselines"]
+    # 8 s and 2 s of air. In equal shares the short one ends at 4 s.
+    assert baselines["equal"] == pytest.approx({"latency_s": 10, "mean_finish_s": 7}, rel=1e-3)
+    assert baselines["fair"]["latency_s"] == pytest.approx(10, rel=1e-3)
+    assert main(["simulate", str(file), "--baselines"]) == 0
+    assert "no controller, equal radio" in capsys.readouterr().out

@@ -152,3 +152,57 @@ def test_events_begin_repeat_and_end():
 def test_a_wrong_event_says_what_is_wrong(event, complaint):
     with pytest.raises(InputError, match=complaint):
         told(tables={"event": [event]})
+
+
+class TestImperfections:
+    def heard(self, seconds, **simulation):
+        """The users of each interval's channel report. Only a sends."""
+        hardware = told(tables={"simulation": simulation}, bandwidth_hz=[1e5, 0])
+        return [
+            "".join(user for r in reports if isinstance(r, Channel) for user in r.users)
+            for reports in run(hardware, seconds)
+        ]
+
+    def test_snr_may_be_rare_or_come_only_with_data(self):
+        assert self.heard(5, snr_every_s=3) == ["ab", "", "", "ab", ""]
+        assert self.heard(2, snr_on_transmission=True) == ["a", "a"]
+
+    def test_schedules_and_reports_may_be_late(self):
+        late = {"simulation": {"apply_delay_s": 0.4, "report_delay_s": 1.5}}
+        hardware = told(tables=late, bandwidth_hz=[1e5, 0])
+        *nothing, first = run(hardware, 2.5)
+        assert (nothing, hardware.now) == ([[], []], 2.5)
+        assert first[1].received_bits == pytest.approx([0.6 * 2e5, 0])
+
+    @pytest.mark.parametrize(("steps", "rate"), [([3, 1.5, 1], 1.5), ([1, 2], 2), ([2.5], 0)])
+    def test_a_radio_takes_the_highest_step_that_the_channel_carries(self, steps, rate):
+        simulation = {"rate_steps": steps, "reports_airtime": False}
+        [reports] = run(told(tables={"simulation": simulation}, bandwidth_hz=[1e5, 0]), 1)
+        assert reports[1].received_bits == pytest.approx([rate * 1e5, 0])
+        assert reports[1].airtime_hz_s is None
+
+    @pytest.mark.parametrize("steps", [[], 2, [0], ["fast"], [1] * 257])
+    def test_wrong_steps_are_refused(self, steps):
+        with pytest.raises(InputError, match="rate_steps"):
+            told(tables={"simulation": {"rate_steps": steps}})
+
+    @pytest.mark.parametrize(
+        ("stops", "ceiling_bps", "rate_bps"),
+        [(False, None, 3e6), (True, None, 1e6), (False, 2e6, 2e6)],
+    )
+    def test_the_link_carries_all_it_may(self, stops, ceiling_bps, rate_bps):
+        tables = {"simulation": {"stops_at_grant": stops}, "event": [{"backhaul_bps": 3e6}]}
+        hardware = told(
+            user={"spectral_efficiency": 8},
+            tables=tables,
+            lend_bandwidth=[0],
+            lend_backhaul=[0],
+            max_backhaul_bps=ceiling_bps,
+        )
+        assert run(hardware, 1)[0][-1] == Backhaul(rate_bps, True)
+
+    def test_a_sleeper_sends_only_while_it_is_awake(self):
+        sleeps = {"event": [{"at_s": 1, "user": "a", "asleep_s": 2.5, "awake_s": 0.3}]}
+        hardware = told(tables=sleeps, bandwidth_hz=[1e5, 1e5])
+        run(hardware, 8)
+        assert hardware.totals.received_bits == pytest.approx([1.6 * 2e5, 8 * 2e5])
