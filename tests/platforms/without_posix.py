@@ -1,14 +1,16 @@
-"""`eih`, on a Python that lacks what Windows's lacks: python -m tests.platforms.without_posix ARGS
+"""`eih`, denied what Windows lacks: python -m tests.platforms.without_posix ARGS
 
 This cannot show that Windows works. It shows that nothing is needed that Windows is known to lack.
 """
 
+import builtins
 import os
 import select
 import signal
 import socket
 import stat
 import sys
+import types
 
 MODULES = "fcntl termios tty pty pwd grp resource syslog readline curses"
 NAMES = {
@@ -41,28 +43,34 @@ def select_sockets(readers, *rest, wait=select.select):
     return wait(readers, *rest)
 
 
+def as_on_windows(module):
+    names = {
+        name: value for name, value in vars(module).items() if name not in NAMES[module].split()
+    }
+    if module is os:
+        for name in ("open", "stat", "mkdir", "rename", "replace", "link", "unlink", "utime"):
+            names[name] = without_folders(names[name])
+        names["supports_dir_fd"] = set()
+    if module is select:
+        names["select"] = select_sockets
+    copy = types.ModuleType(module.__name__)
+    vars(copy).update(names)
+    return copy
+
+
 def main():
-    # The standard library knows each platform, and must go on seeing this one.
-    import asyncio.unix_events
-    import selectors
-    import types
+    """Only our own code is denied. Libraries know each platform, and must see the true one."""
+    copies, plain = {module: as_on_windows(module) for module in NAMES}, builtins.__import__
 
-    asyncio.unix_events.socket = types.SimpleNamespace(**vars(socket))
-    asyncio.unix_events.signal = types.SimpleNamespace(**vars(signal))
-    asyncio.selector_events.socket = asyncio.unix_events.socket
-    selectors.select = types.SimpleNamespace(**vars(select))
-    pair, family = socket.socketpair, socket.AF_UNIX
-    socket.socketpair = lambda: pair(family)
+    def restricted(name, importer=None, *rest, **options):
+        module = plain(name, importer, *rest, **options)
+        if not (importer or {}).get("__name__", "").startswith(("eih_agent", "firmware_bridge")):
+            return module
+        if name in MODULES.split():
+            raise ModuleNotFoundError(f"No module named {name!r}", name=name)
+        return copies.get(module, module)
 
-    sys.modules |= dict.fromkeys(MODULES.split())
-    for module, names in NAMES.items():
-        for name in names.split():
-            vars(module).pop(name, None)
-    for name in "open stat mkdir rename replace link unlink utime".split():  # noqa: SIM905
-        setattr(os, name, without_folders(getattr(os, name)))
-    os.supports_dir_fd = set()
-    select.select = select_sockets
-
+    builtins.__import__ = restricted
     from eih_agent.cli.main import main as eih
 
     return eih()
