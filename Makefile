@@ -3,11 +3,14 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SLOW := $(BIN)/pytest -q -m slow
 
-.PHONY: demo test lint test-install test-drivers test-long test-cgroup2 test-systemd test-arm \
+.PHONY: demo tour test lint test-install test-drivers test-long test-cgroup2 test-systemd test-arm \
 	fuzz soak rig bench clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/eih demo
+
+tour: $(VENV)/.tour
+	$(BIN)/python -m eih_agent.centre.tour
 
 # Many tests wait on other processes, so more workers than cores pay.
 test: $(VENV)/.dev
@@ -73,4 +76,8 @@ $(VENV)/.dev: $(VENV)/.runtime
 
 $(VENV)/.bench: $(VENV)/.dev
 	$(BIN)/pip install -q -e '.[bench]'
+	touch $@
+
+$(VENV)/.tour: $(VENV)/.runtime
+	$(BIN)/pip install -q -e '.[web,photos]'
 	touch $@
