@@ -7,10 +7,10 @@ from pathlib import Path
 
 from eih_agent.cli.arguments import SPEED, add_mission_flags, with_mission_flags
 from eih_agent.cli.mission_view import ProgressView, print_outcome
+from eih_agent.daemon.children import unwind_on_signals
 from eih_agent.errors import Refusal
 from eih_agent.settings.load import load_scenario
 from eih_agent.simulation import demo
-from eih_agent.simulation.children import unwind_on_signals
 from eih_agent.simulation.hardware import Hardware
 
 _FOUR_USERS = Path(demo.__file__).with_name("four-users.toml")

@@ -10,6 +10,7 @@ from typing import Any
 from eih_agent.cli.arguments import SPEED, add_mission_flags, checked, with_mission_flags
 from eih_agent.cli.mission_view import ProgressView
 from eih_agent.control.controller import Controller
+from eih_agent.daemon.children import unwind_on_signals
 from eih_agent.errors import InputError, Refusal
 from eih_agent.hil.bench import Bench, Wiring
 from eih_agent.hil.conformance import Conformance
@@ -21,7 +22,6 @@ from eih_agent.settings.fields import ENDPOINT
 from eih_agent.settings.hil import DURATION
 from eih_agent.settings.load import load_scenario, parse_scenario
 from eih_agent.settings.model import Agent, Scenario
-from eih_agent.simulation.children import unwind_on_signals
 from firmware_bridge.keys import ClientKeys, KeyFileError
 from firmware_bridge.protocol.reports import ROLES
 from firmware_bridge.transport import default_endpoint, is_local

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import zmq
 
+from eih_agent.daemon.children import last_words
 from eih_agent.errors import InputError, Refusal
 from eih_agent.hil.agent_socket import open_agent_socket
 from eih_agent.hil.findings import Finding
@@ -26,7 +27,6 @@ from eih_agent.hil.tap import Link, Tap
 from eih_agent.planning.problem import Floats
 from eih_agent.settings.hil import PROCESS_FAULTS, Fault
 from eih_agent.settings.model import Agent
-from eih_agent.simulation.children import last_words
 from eih_agent.simulation.demo import Rig
 from eih_agent.simulation.hardware import Hardware
 from firmware_bridge import transport

@@ -9,10 +9,10 @@ from typing import NamedTuple, Self
 
 import zmq
 
+from eih_agent.daemon.children import Process, child, last_words, scratch_folder
 from eih_agent.errors import InputError
 from eih_agent.hil.agent_socket import open_agent_socket
 from eih_agent.settings.model import Agent
-from eih_agent.simulation.children import Process, child, last_words, scratch_folder
 from firmware_bridge import transport
 from firmware_bridge.keys import Gatekeeper
 from firmware_bridge.protocol import Ack, Hello, ProtocolError, decode_from_unit

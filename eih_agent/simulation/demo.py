@@ -9,11 +9,11 @@ from typing import Self
 
 import zmq
 
+from eih_agent.daemon.children import Process, last_words, python_child, scratch_folder
 from eih_agent.errors import Refusal
 from eih_agent.settings.load import to_document
 from eih_agent.settings.model import Agent, Scenario
 from eih_agent.settings.write import to_toml
-from eih_agent.simulation.children import Process, last_words, python_child, scratch_folder
 from eih_agent.simulation.hardware import Hardware
 from eih_agent.simulation.world import join_times_s, known_at
 from firmware_bridge import transport

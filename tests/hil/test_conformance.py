@@ -13,10 +13,10 @@ from xml.etree import ElementTree
 import pytest
 
 from eih_agent.cli.main import main
+from eih_agent.daemon.children import scratch_folder
 from eih_agent.hil.conformance import Conformance
 from eih_agent.hil.unit_under_test import UnitUnderTest
 from eih_agent.settings.model import Agent
-from eih_agent.simulation.children import scratch_folder
 from firmware_bridge.keys import ClientKeys, create_keys
 from firmware_bridge.unit import Unit
 from tests.firmware_bridge.messages import SCHEDULE
