@@ -3,8 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SLOW := $(BIN)/pytest -q -m slow
 
-.PHONY: demo tour test lint test-install test-drivers test-long test-cgroup2 test-systemd test-arm \
-	fuzz soak rig bench clean
+.PHONY: demo tour test lint test-install test-released test-drivers test-long test-cgroup2 \
+	test-systemd test-arm fuzz soak rig bench clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/eih demo
@@ -24,6 +24,9 @@ lint: $(VENV)/.dev
 # docs/testing.md says what each of the longer runs shows, and what it needs.
 test-install: $(VENV)/.dev
 	$(SLOW) tests/platforms
+
+test-released: $(VENV)/.dev
+	$(SLOW) -n 2 tests/released
 
 test-drivers: $(VENV)/.dev
 	$(SLOW) -s tests/firmware_bridge/drivers --ignore tests/firmware_bridge/drivers/test_guest.py

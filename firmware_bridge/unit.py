@@ -84,7 +84,7 @@ class Unit:
 
         self._context: transport.Context = zmq.Context()
         try:
-            self._socket = transport.open_socket(self._context, zmq.DEALER, queue=256)
+            self._socket = transport.open_socket(self._context, zmq.DEALER, 256, dead_after_s=15)
             self._socket.immediate = 1  # with no agent, drop reports and do not queue stale ones
             if keys:
                 keys.secure(self._socket)

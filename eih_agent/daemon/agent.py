@@ -24,6 +24,7 @@ from eih_agent.settings.load import load_scenario
 from eih_agent.settings.model import Scenario
 from eih_agent.state.worker import Worker
 from firmware_bridge import transport
+from firmware_bridge.acceptor import Acceptor
 from firmware_bridge.keys import Gatekeeper, read_key_folder, read_secret_key
 from firmware_bridge.process import catching
 from firmware_bridge.throttle import ThrottledLog
@@ -67,19 +68,19 @@ class Agent:
             context: transport.Context = zmq.Context()
             stack.callback(context.destroy, 0)
             gatekeeper = Gatekeeper(context)
-            socket = self._open_units(context, gatekeeper, stack)
+            socket, acceptor = self._open_units(context, gatekeeper, stack)
             self._live.start_recording()
             self._controller = self._mission.controller
             if self._live.recorder:
                 stack.callback(self._live.recorder.close)
-            units = UnitLink(socket, self._controller, self._mission.now, self._throttled)
+            units = UnitLink(socket, acceptor, self._mission, self._throttled)
             handlers: dict[object, Callable[[], object]] = {
                 signals.fileno(): lambda: self._on_signals(signals.take()),
                 gatekeeper.socket: lambda: self._admit(gatekeeper),
                 socket: units.drain,
                 self._disk.worker.fileno(): self._disk.worker.collect,
                 self._reader.fileno(): self._reader.collect,
-                **self._open_ground(gatekeeper, stack),
+                **self._open_ground(gatekeeper, stack, units),
             }
             self._live.tend()  # saves the new epoch before any schedule bears it
             self._disk.worker.finish(_DISK_PATIENCE_S)
@@ -89,7 +90,7 @@ class Agent:
             ground = self._live.file.ground
             self._log.info(
                 "ready",
-                endpoint=socket.get_string(zmq.LAST_ENDPOINT),
+                endpoint=acceptor.endpoint,
                 ground=ground and (ground.endpoint or ground.centre),
                 users=len(self._controller.scenario.users),
                 revision=self._live.journal.revision,
@@ -114,37 +115,33 @@ class Agent:
             self._log_events()
             if time.monotonic() >= self._notifier.due_at:
                 self._notifier.beat(controller)
-            now = mission.now()
-            resting = now < units.rests_until_s
-            poller.modify(units.socket, 0 if resting else zmq.POLLIN)
-            due_s = min(controller.due_s, units.rests_until_s if resting else math.inf)
             due_at = min(live.due_at, self._notifier.due_at)
-            wait_s = min((due_s - now) / mission.speed, due_at - time.monotonic())
+            wait_s = (controller.due_s - mission.now()) / mission.speed
+            wait_s = min(wait_s, due_at - time.monotonic())
             for source, _ in poller.poll(max(0, math.ceil(wait_s * 1000))):
                 handlers[source]()
 
     def _open_units(
         self, context: transport.Context, gatekeeper: Gatekeeper, stack: ExitStack
-    ) -> transport.Socket:
+    ) -> tuple[transport.Socket, Acceptor]:
         settings = self._live.file.agent
-        socket = transport.open_socket(context, zmq.ROUTER)
+        socket = transport.open_socket(context, zmq.ROUTER, dead_after_s=15)
         if settings.unit_keys is not None:
             if settings.secret_key is None:
                 raise InputError(f"{self._path}: agent.unit_keys needs agent.secret_key too")
             self._unit_keys |= read_key_folder(settings.unit_keys)
             gatekeeper.guard(socket, "units", read_secret_key(settings.secret_key), self._unit_keys)
-        stack.enter_context(transport.listening(socket, self._endpoint))
-        return socket
+        return socket, stack.enter_context(transport.listening(socket, self._endpoint))
 
     def _open_ground(
-        self, gatekeeper: Gatekeeper, stack: ExitStack
+        self, gatekeeper: Gatekeeper, stack: ExitStack, units: UnitLink
     ) -> dict[object, Callable[[], object]]:
         live = self._live
         if (settings := live.file.ground) is None:
             return {}
         live.take_keys(*read_holders(settings))
-        socket = ground_socket(stack, gatekeeper, settings, live.admitted)
-        queries = Queries(live)
+        socket, acceptors = ground_socket(stack, gatekeeper, settings, live.admitted)
+        queries = Queries(live, [units.acceptor, *acceptors])
         link = GroundLink(socket, live.admitted, queries.serve, queries.counts, self._throttled)
         return {socket: link.drain}
 

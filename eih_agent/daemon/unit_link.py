@@ -3,13 +3,13 @@
 import itertools
 import math
 import time
-from collections.abc import Callable
 from contextlib import suppress
 
 import zmq
 
-from eih_agent.control.controller import Controller
 from eih_agent.daemon.log import located
+from eih_agent.daemon.mission import Mission
+from firmware_bridge.acceptor import Acceptor
 from firmware_bridge.protocol import (
     Answer,
     ProtocolError,
@@ -33,32 +33,32 @@ _NOBLOCK = int(zmq.NOBLOCK)
 
 class UnitLink:
     def __init__(
-        self, socket: Socket, controller: Controller, clock: Callable[[], float], log: ThrottledLog
+        self, socket: Socket, acceptor: Acceptor, mission: Mission, log: ThrottledLog
     ) -> None:
         self.socket = socket
-        self._queue = int(socket.rcvhwm)
-        self._controller = controller
-        self._clock = clock
+        self.acceptor = acceptor
+        self._controller = mission.controller
+        self._clock = mission.now
+        self._speed = mission.speed
         self._log = log
         self._addresses: dict[str, bytes] = {}
         self._encoded: tuple[Schedule, bytes] | None = None
         self._next_rejection = 0.0
         self._recent = 0.0  # messages, fading over one tick
-        self._drained_s = self.rests_until_s = clock()
+        self._drained_s = mission.now()
 
     def drain(self) -> None:
         """Give the controller the messages that are waiting.
 
-        Waking up costs several times what a message does. So when they come thick, the owner
-        should leave the socket alone until `rests_until_s`, and they are read in batches.
+        Waking up costs several times what a message does. So when they come thick, the acceptor
+        passes them on in batches.
         """
         count = self._read()
         now, tick_s = self._clock(), self._controller.scenario.control.tick_s
         self._recent = self._recent * math.exp((self._drained_s - now) / tick_s) + count
         self._drained_s = now
-        # After a full queue there is more to come, and resting would hold the sender back.
-        if self._recent > _BUSY_PER_TICK and count < self._queue:
-            self.rests_until_s = now + min(tick_s * _REST_TICKS, _LONGEST_REST_S)
+        rest_s = min(tick_s * _REST_TICKS, _LONGEST_REST_S) / self._speed
+        self.acceptor.batch_s = rest_s if self._recent > _BUSY_PER_TICK else 0.0
 
     def _read(self) -> int:
         stop = time.monotonic() + _LONGEST_DRAIN_S
@@ -80,7 +80,7 @@ class UnitLink:
                 self._log.warning("unit_message_failed", error=located(error))
             if time.monotonic() > stop:
                 break
-        return self._queue
+        return count + 1
 
     def send_schedule(self) -> None:
         """Send the schedule in force to each unit that is owed it."""

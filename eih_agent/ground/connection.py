@@ -164,7 +164,6 @@ class Connection:
 
     def _dial(self) -> tuple[transport.Socket, transport.Socket]:
         socket = transport.open_socket(self._context, zmq.DEALER)
-        socket.heartbeat_ivl = 0  # unanswered requests find a dead link, at no cost in traffic
         self._keys.secure(socket)
         address = f"inproc://monitor-{time.monotonic_ns()}"
         self._sockets = socket, socket.get_monitor_socket(_EVENTS, address)

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from typing import Any
 
 import structlog
 
@@ -172,7 +173,7 @@ class TcDriver(Driver):
             self._meters[role].changed(batch.renewed)
 
     def _reports(self, now: float) -> list[Report]:
-        totals = {
+        totals: dict[str, Any] = {
             _TOTALS[role]: [meter.payload_bits[self._minors[user]] for user in self._users]
             for role, meter in self._meters.items()
         }

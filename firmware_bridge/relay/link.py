@@ -42,7 +42,6 @@ def _open(stack: ExitStack, kind: int) -> transport.Socket:
     stack.callback(context.destroy)
     socket = transport.open_socket(context, kind, queue=2 * _MOST_IN_FLIGHT)
     socket.maxmsgsize = 2 * wire.CHUNK_BYTES
-    socket.heartbeat_ivl = 0
     socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 60  # frees what a dead caller left
     return socket
 

@@ -8,7 +8,6 @@ import pytest
 from eih_agent.cli.main import main
 from eih_agent.control import scheduler
 from eih_agent.control.controller import Controller
-from eih_agent.record import controller as recording
 from eih_agent.record import format as form
 from eih_agent.record.controller import RecordingController
 from eih_agent.record.reader import Record
@@ -25,7 +24,7 @@ from tests.records import SAMPLE_SCENARIO, blocks_of, entries_of, fly, of_kind, 
 @pytest.fixture
 def flown(tmp_path, monkeypatch):
     """A flight that resumed saved state, with a new epoch, a reload and a snapshot every 5 s."""
-    monkeypatch.setattr(recording, "_SNAPSHOT_INTERVAL_S", 5.0)
+    monkeypatch.setattr("eih_agent.record.controller._SNAPSHOT_INTERVAL_S", 5.0)
     earlier = Controller(worked())
     fly(earlier, 0, 3)
     with closing(Recorder(OneFile(tmp_path / "r"))) as recorder:
@@ -60,7 +59,7 @@ def test_an_untouched_record_is_identical(flown, capsys):
 
 @pytest.mark.parametrize("policy", POLICIES)
 def test_the_controller_carries_on_exactly_from_every_snapshot(tmp_path, monkeypatch, policy):
-    monkeypatch.setattr(recording, "_SNAPSHOT_INTERVAL_S", 8.0)
+    monkeypatch.setattr("eih_agent.record.controller._SNAPSHOT_INTERVAL_S", 8.0)
     scenario = load_scenario(SAMPLE_SCENARIO)
     users = tuple(replace(user, spectral_efficiency=None, snr_db=15.0) for user in scenario.users)
     scenario = replace(scenario, users=users, control=replace(scenario.control, policy=policy))

@@ -8,8 +8,7 @@ import pytest
 from eih_agent.daemon.startup import open_settings
 from eih_agent.errors import Refusal
 from eih_agent.settings.load import parse_scenario
-from eih_agent.state import files as store
-from eih_agent.state.files import StateFolder, seal, unseal
+from eih_agent.state.files import FORMAT, StateFolder, seal, unseal
 from firmware_bridge.protocol import Hello, Progress, UnitMessage
 from tests.daemon.parts import DOCUMENT, WORK, Parts, failing
 from tests.state.sample import SAMPLES
@@ -102,7 +101,7 @@ def test_with_every_file_damaged_the_hub_starts_from_its_file_and_says_so(hub):
 
 
 def test_settings_of_a_newer_format_are_refused_and_left_alone(hub):
-    newer = seal(b"who knows", store.FORMAT + 1)
+    newer = seal(b"who knows", FORMAT + 1)
     (hub.folder / "settings").write_bytes(newer)
     with pytest.raises(Refusal, match="has format 2, and this release reads up to 1"):
         hub.restarted()
@@ -110,7 +109,7 @@ def test_settings_of_a_newer_format_are_refused_and_left_alone(hub):
 
 
 @pytest.mark.parametrize(
-    "content", [b"", seal(b"\x80", store.FORMAT + 1), seal(msgpack.packb({"time_s": "noon"}))]
+    "content", [b"", seal(b"\x80", FORMAT + 1), seal(msgpack.packb({"time_s": "noon"}))]
 )
 def test_an_unusable_checkpoint_gives_way_to_the_one_before(hub, content):
     hear(hub, Progress(["a"], received_bits=[1e6]))

@@ -277,8 +277,9 @@ def test_a_queue_that_never_empties_does_not_hold_the_loop():
     controller, log = Controller(worked()), ThrottledLog(structlog.ReturnLogger())
     frame = encode(UnitMessage("radio", 1, 0.0, Channel(["gas"], [3.0])))
     part = SimpleNamespace(bytes=frame, more=False)
-    endless = SimpleNamespace(rcvhwm=32, recv=lambda *_, copy=True: b"address" if copy else part)
-    UnitLink(endless, controller, lambda: 0.0, log).drain()
+    endless = SimpleNamespace(recv=lambda *_, copy=True: b"address" if copy else part)
+    mission = SimpleNamespace(controller=controller, now=lambda: 0.0, speed=1.0)
+    UnitLink(endless, SimpleNamespace(), mission, log).drain()
     assert "radio" in controller.units.by_name
 
 

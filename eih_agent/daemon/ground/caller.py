@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 import structlog
-import zmq
 
 from eih_agent.daemon.log import located
 from eih_agent.ground.tunnel import (
@@ -41,10 +40,8 @@ def calling(ground: transport.Socket, centre: str, keys: ClientKeys) -> Iterator
         f"ipc://@eih-{os.urandom(8).hex()}" if sys.platform == "linux" else "tcp://127.0.0.1:*"
     )
     stop, stopped = socket.socketpair()
-    with stop, stopped, transport.listening(ground, entrance):
-        caller = _Caller(
-            ground.context, centre, keys, ground.get_string(zmq.LAST_ENDPOINT), stopped
-        )
+    with stop, stopped, transport.listening(ground, entrance) as acceptor:
+        caller = _Caller(ground.context, centre, keys, acceptor.endpoint, stopped)
         thread = threading.Thread(target=caller.run, daemon=True)
         thread.start()
         try:

@@ -20,6 +20,7 @@ from eih_agent.ground import wire
 from eih_agent.ground.wire import Message
 from eih_agent.settings.ground import Ground
 from firmware_bridge import transport
+from firmware_bridge.acceptor import Acceptor
 from firmware_bridge.keys import ClientKeys, Gatekeeper, read_public_key, read_secret_key
 from firmware_bridge.protocol import ProtocolError
 from firmware_bridge.throttle import ThrottledLog
@@ -45,25 +46,20 @@ def refusal(error: Exception) -> Message:
     return {"error": code, "reason": str(error)[:1000].encode(errors="replace").decode()}
 
 
-def open_ground_socket(context: transport.Context) -> transport.Socket:
-    socket = transport.open_socket(context, zmq.ROUTER, queue=4)
-    socket.heartbeat_ivl = 0
-    return socket
-
-
 def ground_socket(
     stack: ExitStack, gatekeeper: Gatekeeper, settings: Ground, admitted: Mapping[bytes, Holder]
-) -> transport.Socket:
+) -> tuple[transport.Socket, list[Acceptor]]:
     """The socket that stations reach directly, or through the hub's call to the centre."""
+    acceptors = []
     socket = transport.open_socket(gatekeeper.socket.context, zmq.ROUTER, queue=4)
     secret_key = read_secret_key(settings.secret_key)
     gatekeeper.guard(socket, "ground", secret_key, admitted)
     if settings.endpoint:
-        stack.enter_context(transport.listening(socket, settings.endpoint))
+        acceptors.append(stack.enter_context(transport.listening(socket, settings.endpoint)))
     if settings.centre and settings.centre_key:
         keys = ClientKeys(read_public_key(settings.centre_key), secret_key)
         stack.enter_context(calling(socket, settings.centre, keys))
-    return socket
+    return socket, acceptors
 
 
 class GroundLink:

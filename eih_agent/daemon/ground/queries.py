@@ -1,7 +1,7 @@
 """Answers the ground's questions, and passes its commands on. Nothing is built until asked for."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from eih_agent.control.alerts import alerts
@@ -15,6 +15,7 @@ from eih_agent.ground.wire import MAX_PAGE_USERS, Message
 from eih_agent.settings import edits
 from eih_agent.settings.fields import Integer, Kind, Place
 from eih_agent.state.journal import ENTRIES_KEPT
+from firmware_bridge.acceptor import Acceptor
 from firmware_bridge.protocol.limits import MAX_USERS
 
 _GLANCE_COLUMNS = (
@@ -25,9 +26,10 @@ _MOST_KEYS = 1000
 
 
 class Queries:
-    def __init__(self, live: LiveSettings) -> None:
+    def __init__(self, live: LiveSettings, acceptors: Sequence[Acceptor] = ()) -> None:
         self.counts: Counter[str] = Counter()  # not the controller's, which a replay must match
         self._live = live
+        self._acceptors = acceptors
         self._commands = Commands(live)
         self._questions: dict[str, Callable[[Message], Message]] = {
             "hello": lambda request: {"clock": self._commands.clock()},
@@ -61,6 +63,10 @@ class Queries:
         if recorder := self._live.recorder:
             status["counts"] |= recorder.counts()
         return status | {
+            "handshakes": {
+                "unfinished": sum(acceptor.unfinished for acceptor in self._acceptors),
+                "dropped": sum(acceptor.dropped for acceptor in self._acceptors),
+            },
             "deadline_left_s": left_s,
             "alerts": self._live.alerts() + alerts(controller, now, left_s),
             "users": user_columns(controller, now, order[first : first + count]),
@@ -70,7 +76,7 @@ class Queries:
         status = self._status(request, neediest_first=True)
         status["users"] = {name: status["users"][name] for name in _GLANCE_COLUMNS}
         status["alerts"] = [{"kind": a["kind"], "text": a["text"]} for a in status["alerts"]]
-        del status["counts"], status["unknown_users"], status["time_s"]
+        del status["counts"], status["unknown_users"], status["time_s"], status["handshakes"]
         glance: Message = _rounded(status)
         return glance
 

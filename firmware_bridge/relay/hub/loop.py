@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import structlog
 
@@ -196,7 +197,9 @@ class Hub:
 
         for first in range(0, len(self._users), _USERS_PER_REPORT):
             users = self._users[first : first + _USERS_PER_REPORT]
-            columns = {name: [totals[user][name] for user in users] for name in _TOTALS}
+            columns: dict[str, Any] = {
+                name: [totals[user][name] for user in users] for name in _TOTALS
+            }
             columns["waiting_bits"] = [8 * waiting[user] for user in users]
             columns["stored_raw_bits"] = [bits(user, RAW, HELD) for user in users]
             columns["stored_output_bits"] = [bits(user, OUTPUT) for user in users]

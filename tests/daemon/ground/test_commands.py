@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from eih_agent.daemon.ground.commands import CHANGES
 from eih_agent.settings.fields import settings_of
 from eih_agent.settings.model import Scenario
-from eih_agent.state import journal
-from eih_agent.state import writes as disk
+from eih_agent.state import journal, writes
 from tests.daemon.parts import DOCUMENT, WORK, Parts, failing
 from tests.support import wait_until
 
@@ -201,7 +200,7 @@ def test_a_stalled_confirmation_does_not_hold_up_the_roll_back(hub, monkeypatch)
 
 
 def test_a_command_that_outlives_a_stalled_disk_is_not_applied_late(hub, monkeypatch):
-    monkeypatch.setattr(disk, "_STALLED_AFTER_S", 0.0)
+    monkeypatch.setattr(writes, "_STALLED_AFTER_S", 0.0)
     command = hub.command("set", FASTER, ttl_s=0.5)
     with stalled_disk(monkeypatch):
         assert hub.send(command) == []

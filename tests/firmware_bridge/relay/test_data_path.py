@@ -9,8 +9,7 @@ import pytest
 import zmq
 
 from firmware_bridge.relay import link, window
-from firmware_bridge.relay.hub import forwarding
-from firmware_bridge.relay.hub import loop as hub
+from firmware_bridge.relay.hub import forwarding, loop
 from firmware_bridge.relay.hub.processors import Command
 from firmware_bridge.relay.sensor.outbox import Outbox
 from firmware_bridge.relay.sensor.sender import Sender
@@ -24,8 +23,8 @@ HALVE = Command(["dd", "if={input}", "of={output}", "bs=50000", "count=1"], 30, 
 
 @pytest.fixture(autouse=True)
 def quick_reports(monkeypatch):
-    monkeypatch.setattr(hub, "_REPORT_S", 0.03)
-    monkeypatch.setattr(hub, "_AGENT_WAIT_S", 60)
+    monkeypatch.setattr(loop, "_REPORT_S", 0.03)
+    monkeypatch.setattr(loop, "_AGENT_WAIT_S", 60)
 
 
 def under(user, files):
@@ -40,7 +39,7 @@ def drained(agent, user="a"):
 
 
 def test_awkward_files_cross_without_an_agent_and_only_once(site, monkeypatch):
-    monkeypatch.setattr(hub, "_AGENT_WAIT_S", 0)
+    monkeypatch.setattr(loop, "_AGENT_WAIT_S", 0)
     files = {
         "empty": b"",
         "a/b/c/deep.txt": b"deep",
