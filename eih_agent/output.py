@@ -14,12 +14,34 @@ def printable(text: str) -> str:
 
 
 def si(value: float, unit: str) -> str:
-    """`si(98581.3, "Hz")` is `98.58 kHz`."""
+    """`si(98581.3, "Hz")` is `98.58 kHz`. Rounding dust is 0."""
     if math.isfinite(value):
+        value = round(value, 3 if unit.startswith(("bit", "B")) else 9) + 0.0
         for scale, prefix in _PREFIXES:
             if abs(value) >= scale * 0.99995:
                 return f"{value / scale:.4g} {prefix}{unit}"
     return f"{value:.4g} {unit}"
+
+
+def duration(seconds: float) -> str:
+    """To the two or three digits that a person wants."""
+    if not math.isfinite(seconds):
+        return "never"
+    if seconds < 9.95:
+        return f"{seconds:.2g} s" if seconds >= 0.005 else "0 s"
+    if seconds < 179.5:
+        return f"{seconds:.0f} s"
+    if seconds < 7170:
+        return f"{seconds / 60:.{int(seconds < 597)}f} min"
+    return f"{seconds / 3600:.1f} h" if seconds < 172_800 else f"{seconds / 86_400:,.0f} days"
+
+
+def span(low_s: float, high_s: float) -> str:
+    low, high = duration(low_s), duration(high_s)
+    if low == high:
+        return low
+    same_unit = low.split()[-1] == high.split()[-1]
+    return f"{low.split()[0] if same_unit else low} to {high}"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -7,13 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from eih_agent.control.compliance import LONG_S
 from eih_agent.control.controller import Controller
+from eih_agent.control.forecast import forecast
+from eih_agent.estimation.ratio import Mask
+from eih_agent.output import duration, si, span
 from eih_agent.planning.optimum import orchestrate
 from eih_agent.planning.sizing import RESOURCES, latency_with, least, meets
 
 Alert = dict[str, Any]  # a `kind`, a `text` for people, and the figures behind it
 Mend = dict[str, float]
 
+_RESOURCES = {
+    "compute_cps": ("a processor", "Hz"),
+    "bandwidth_hz": ("a band", "Hz"),
+    "backhaul_bps": ("a satellite link", "bit/s"),
+}
 _NAMES_SHOWN = 3
 _UNIT_ALERTS_SHOWN = 16
 _NEARLY_FULL = 0.95
@@ -21,7 +30,10 @@ _NEARLY_FULL = 0.95
 
 def alerts(controller: Controller, now: float, deadline_left_s: float | None) -> list[Alert]:
     """The gravest first."""
-    return [*_faults(controller), *_late(controller, now, deadline_left_s), *_users(controller)]
+    found = [*_faults(controller), *_late(controller, now, deadline_left_s), *_users(controller)]
+    if text := controller.beliefs.drone.low_battery(now, controller.scenario.control):
+        found.insert(0, alert("battery_low", text))
+    return found
 
 
 def alert(kind: str, text: str, **figures: object) -> Alert:
@@ -31,7 +43,7 @@ def alert(kind: str, text: str, **figures: object) -> Alert:
 def _faults(controller: Controller) -> Iterator[Alert]:
     if error := controller.planner_error:
         yield alert("planner_failed", f"the planner failed, so the last schedule stands: {error}")
-    if controller.beliefs.satellite.down:
+    if controller.beliefs.satellite.cut:
         yield alert("satellite_down", "the satellite link is down")
     units = controller.units.by_name
     if lost := [name for name, unit in units.items() if unit.lost]:
@@ -47,17 +59,30 @@ def _faults(controller: Controller) -> Iterator[Alert]:
 def _late(controller: Controller, now: float, deadline_left_s: float | None) -> Iterator[Alert]:
     if controller.planner_error:  # there is no prediction to judge
         return
-    latency_s, lands_s = controller.scheduler.latency_s, controller.beliefs.drone.lands_s
-    limits = {"deadline": deadline_left_s, "battery": None if lands_s is None else lands_s - now}
+    latency_s = controller.scheduler.latency_s
+    battery_s = controller.beliefs.drone.working_s(now, controller.scenario.control)
+    limits = {"deadline": deadline_left_s, "battery": battery_s}
     known = [(max(0.0, left_s), name) for name, left_s in limits.items() if left_s is not None]
     left_s, limit = min(known, default=(math.inf, None))
-    needs = f"needs {latency_s:.0f} s" if latency_s < math.inf else "cannot finish"
-    if latency_s > left_s:
-        mends = _mends(controller, latency_s, left_s)
-        text = f"the upload {needs} and the {limit} leaves {left_s:.0f} s"
-        if mends:
+    low_s, _, high_s = forecast(controller) if known else (latency_s,) * 3
+    needs = f"needs {span(low_s, high_s)}" if latency_s < math.inf else "cannot finish"
+    if high_s > left_s:
+        certain = low_s > left_s
+        text = f"{'will' if certain else 'may'} be late: the upload {needs}"
+        text += f" and the {limit} leaves {duration(left_s)}"
+        if mends := _mends(controller, latency_s, left_s) if latency_s > left_s else []:
             text += f"; it would take {', or '.join(map(_in_words, mends))}"
-        yield alert("late", text, limit=limit, left_s=left_s, latency_s=latency_s, mends=mends)
+        yield alert(
+            "late" if latency_s > left_s else "may_be_late",
+            text,
+            limit=limit,
+            left_s=left_s,
+            certain=certain,
+            latency_s=latency_s,
+            latency_low_s=low_s,
+            latency_high_s=high_s,
+            mends=mends,
+        )
     elif latency_s == math.inf and not controller.beliefs.satellite.down:
         bottleneck = controller.scheduler.bottleneck
         yield alert("stuck", f"the upload {needs}; the bottleneck is {bottleneck}")
@@ -90,7 +115,10 @@ def _mends(controller: Controller, latency_s: float, left_s: float) -> list[Mend
 def _in_words(mend: Mend) -> str:
     if "data_share" in mend:
         return f"{math.ceil(100 * (1 - mend['data_share']))}% less data"
-    return " and ".join(f"{name}={_rounded_up(amount):.3g}" for name, amount in mend.items())
+    return " and ".join(
+        f"{_RESOURCES[name][0]} of {si(_rounded_up(amount), _RESOURCES[name][1])}"
+        for name, amount in mend.items()
+    )
 
 
 def _rounded_up(amount: float) -> float:
@@ -100,7 +128,19 @@ def _rounded_up(amount: float) -> float:
 
 def _users(controller: Controller) -> Iterator[Alert]:
     beliefs = controller.beliefs
-    if parked := [beliefs.columns.ids[index] for index in np.flatnonzero(beliefs.parking.reason)]:
+    compliance = beliefs.delivery.compliance
+
+    def named(chosen: Mask) -> list[str]:
+        return [beliefs.columns.ids[index] for index in np.flatnonzero(chosen)]
+
+    above = named(compliance.above_s >= LONG_S)
+    below = named((compliance.below_s >= LONG_S) & ~beliefs.parking.parked)
+    if (above or below) and (compliance.timed or controller.scheduler.bottleneck == "access"):
+        sides = [(above, "far above"), (below, "far below")]
+        text = "; ".join(f"{side} its share of the air: {_some(who)}" for who, side in sides if who)
+        figures = {"above": above[:_NAMES_SHOWN], "below": below[:_NAMES_SHOWN]}
+        yield alert("schedule_not_holding", f"the schedule does not hold; {text}", **figures)
+    if parked := named(beliefs.parking.parked):
         yield alert("users_parked", f"parked, and not in the predicted finish: {_some(parked)}")
     backlog = beliefs.ledger.backlog()
     stored_bits = backlog.raw_bits.sum() + backlog.output_bits.sum()

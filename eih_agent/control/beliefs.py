@@ -7,9 +7,11 @@ import numpy as np
 
 from eih_agent.control.channels import Channels
 from eih_agent.control.columns import Columns, Saved
+from eih_agent.control.delivery import Delivery
 from eih_agent.control.drone import Drone
 from eih_agent.control.ledger import Entry, Ledger
-from eih_agent.control.parking import Parking
+from eih_agent.control.parking import Parking, Reason
+from eih_agent.estimation.cpu import CpuEstimator
 from eih_agent.estimation.ratio import LearntRatio
 from eih_agent.estimation.satellite import SatelliteEstimator
 from eih_agent.planning.problem import Floats
@@ -19,6 +21,8 @@ from firmware_bridge.protocol import Backhaul, Channel, Progress, UnitMessage
 
 # The units' own counts are far less noisy than a channel, so they need less of a memory.
 _MEMORY_SHARE = 0.25
+_INCOMPRESSIBLE = 0.95
+_FULL = 0.995
 _AGEING_STEP = 0.02  # of the memory; ageing more often would only slow the plans
 
 
@@ -40,10 +44,13 @@ class Beliefs:
         self.parking = Parking(columns, scenario.control.silence_s)
 
         self.cycles_per_bit = self._ratio("cycles_per_bit", settings.cycles_per_bit, 1e12)
-        self.output_ratio = self._ratio("output_ratio", settings.output_ratio, 1e6)
-        self.radio_efficiency = self._ratio("radio_efficiency", np.ones(len(self.paused)), 1e3)
-        # Efficiency in the bandwidth granted, over that in the width which the SNR holds in.
-        self.widening = columns.add("widening", 1.0)
+        self.output_ratio = self._ratio("output_ratio", settings.output_ratio, 1e6, _INCOMPRESSIBLE)
+        self.radio_efficiency = self._ratio("radio_efficiency", np.ones(len(self.paused)), 1e6)
+        self.delivery = Delivery(
+            columns, self.channels, self.radio_efficiency, saved.get("delivery", {})
+        )
+        same_cpu = saved.get("compute_cps") == scenario.hub.compute_cps
+        self.cpu = CpuEstimator(**saved["cpu"]) if same_cpu else CpuEstimator()
         self._unaged_s: float = saved.get("unaged_s", 0.0)
 
         nominal_bps = scenario.hub.backhaul_bps
@@ -56,22 +63,39 @@ class Beliefs:
             "users": self.columns.save(),
             "accounts": self.ledger.save(),
             "channels": self.channels.save(),
+            "delivery": self.delivery.save(),
+            "cpu": asdict(self.cpu),
+            "compute_cps": self._scenario.hub.compute_cps,
             "unaged_s": self._unaged_s,
             "drone": asdict(self.drone),
             "satellite": asdict(self.satellite),
         }
 
-    def _ratio(self, name: str, setting: Floats, most: float) -> LearntRatio:
+    def _ratio(
+        self, name: str, setting: Floats, most: float, useless: float = math.inf
+    ) -> LearntRatio:
         add = self.columns.add
-        ratio = LearntRatio(setting, add(f"{name}.amount"), add(f"{name}.bits"), most)
+        ratio = LearntRatio(setting, add(f"{name}.amount"), add(f"{name}.bits"), most, useless)
         # An operator who changes a setting knows something that the old evidence does not.
         learnt_under = add(f"{name}.setting", setting)
-        ratio.forget(learnt_under != setting)
+        ratio.discount(learnt_under != setting, 0.0)
         learnt_under[:] = setting
         return ratio
 
-    def age(self, elapsed_s: float) -> None:
+    @property
+    def efficiency(self) -> Floats:
+        """Each user's r, as it is delivered."""
+        return self.channels.mean * self.radio_efficiency.value
+
+    def age(self, elapsed_s: float, now: float, offered_cps: float | None) -> None:
+        """`offered_cps` is what the CPU has had work for since the last plan, if that is sure."""
         self.channels.refresh()
+        hub, backlog = self._scenario.hub, self.ledger.backlog()
+        # A full store holds users back, whatever their links could do.
+        full = backlog.raw_bits.sum() + backlog.output_bits.sum() > _FULL * hub.storage_bits
+        ignored = self.parking.parked & (self.parking.reason != Reason.WEAK)
+        self.delivery.judge(now, ignored, bool(full), hub.bandwidth_hz)
+        self.cpu.advance(elapsed_s, offered_cps, self._memory_s)
         self._unaged_s += elapsed_s
         if self._unaged_s >= _AGEING_STEP * self._memory_s:
             kept, self._unaged_s = math.exp(-self._unaged_s / self._memory_s), 0.0
@@ -82,26 +106,29 @@ class Beliefs:
         outcome = self.channels.add(report, time_s)
         # What was learnt against a prior was the prior's error, and not the radio's.
         while self.channels.first_heard:
-            self.radio_efficiency.forget(self.channels.first_heard.pop())
+            self.delivery.forget(self.channels.first_heard.pop())
         return outcome
 
-    def add_backhaul(self, report: Backhaul, time_s: float) -> None:
-        reserve_bps = self._scenario.hub.backhaul_reserve_bps
-        self.satellite.add(time_s, report.rate_bps, report.saturated, self._memory_s, reserve_bps)
+    def add_backhaul(self, report: Backhaul, time_s: float, granted_bps: float) -> None:
+        """`granted_bps` is without the reserve, which only a full link's rate includes."""
+        rate_bps, reserve_bps = report.rate_bps, self._scenario.hub.backhaul_reserve_bps
+        if rate_bps and (not report.saturated or math.isclose(rate_bps, granted_bps, rel_tol=0.03)):
+            rate_bps += reserve_bps
+        granted_bps += reserve_bps
+        self.satellite.blocked = bool(report.blocked)
+        self.satellite.add(time_s, rate_bps, report.saturated, self._memory_s, granted_bps)
 
-    def add_progress(self, message: UnitMessage, report: Progress) -> Entry:
+    def add_progress(self, message: UnitMessage, report: Progress, now: float) -> Entry:
         entry = self.ledger.enter(
             message, report, self.cycles_per_bit.value, self.output_ratio.value
         )
-        users, rises, _ = entry
+        users, rises = entry.users, entry.rises
         if (computed := rises.get("computed_bits")) is not None:
             for name, ratio in ("cycles", self.cycles_per_bit), ("output_bits", self.output_ratio):
                 if name in rises:
                     ratio.add(users, rises[name], computed)
-        if (received := rises.get("received_bits")) is not None and "airtime_hz_s" in rises:
-            self.channels.refresh()
-            # Airtime that brought nothing at all is parking's business.
-            airtime = rises["airtime_hz_s"] * (received > 0)
-            efficiency = self.channels.latest[users] * self.widening[users]
-            self.radio_efficiency.add(users, received, airtime * efficiency)
+        if "cycles" in rises and not entry.first:
+            self.cpu.add(float(rises["cycles"].sum()))
+        if "received_bits" in rises:
+            self.delivery.add(entry, self.ledger.has_waiting(users), report.sharing, now)
         return entry

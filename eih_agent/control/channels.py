@@ -8,14 +8,17 @@ from operator import attrgetter
 
 import numpy as np
 
-from eih_agent.control.columns import Columns, Saved
+from eih_agent.control.columns import Columns, Indices, Saved
 from eih_agent.control.drone import Drone
-from eih_agent.estimation.efficiency import sample_efficiency
+from eih_agent.estimation.efficiency import CQI_KINDS, sample_efficiency
+from eih_agent.estimation.radios import Shortfall
 from eih_agent.estimation.tracker import EfficiencyTracker
+from eih_agent.planning.problem import Floats
 from eih_agent.settings.model import Scenario
 from firmware_bridge.protocol import Channel
 
 _KEPT = [field.name for field in fields(EfficiencyTracker)]
+_MOST_EFFICIENCY = 1e6  # a cable, with a radio's bandwidth in the settings
 _REAL_CHANGE = 0.1
 _REAL_MOVE = 0.02  # of the drone's height
 
@@ -34,17 +37,19 @@ class Channels:
             for former in columns.former
         ]
         count = len(self.trackers)
-        self._rows = np.zeros((count, 6))
-        self.mean, self.forecast, self.swing, self.latest, self.time_s, self.interval_s = (
-            self._rows.T
-        )
+        self._rows = np.zeros((count, 7))
+        self.mean, self.forecast, self.swing, self.latest, *times = self._rows.T
+        self.time_s, self.reported_s, self.interval_s = times
         # The forecasts that the schedule in force rests on.
         self._planned = columns.add("planned_forecast")
         self._touched = set(range(count))
-        self.first_heard: list[int] = []  # users that have just left their prior; for the owner
+        self.first_heard: list[int] = []  # users whose samples have begun afresh; for the owner
         for user, tracker in zip(scenario.users, self.trackers, strict=True):
+            if names and "reported_s" not in names:  # release 1.0 had only reported samples
+                tracker.reported_s = tracker.last_time_s
             tracker.memory_s = scenario.control.memory_s
             tracker.prior = self._placed.prior_efficiency(user, scenario)
+        self.refresh()
 
     def save(self) -> Saved:
         rows = list(map(attrgetter(*_KEPT), self.trackers))
@@ -52,31 +57,63 @@ class Channels:
 
     def add(self, report: Channel, time_s: float) -> tuple[bool, int]:
         """Take a report. Returns whether it is worth a new plan, and the impossible samples."""
-        noise_dbm = self._scenario.radio.noise_dbm if report.noise_dbm is None else report.noise_dbm
+        scenario = self._scenario
+        noise_dbm = scenario.radio.noise_dbm if report.noise_dbm is None else report.noise_dbm
+        hub_hz, shortfall = scenario.hub.bandwidth_hz, scenario.shortfall
+        if report.kind in CQI_KINDS:  # these tables already allow for real coding
+            shortfall = Shortfall(top=shortfall.top)
         samples = []
         impossible = 0
-        ages_s = report.ages_s or [0.0] * len(report.users)
-        for user, value, age_s in zip(report.users, report.values, ages_s, strict=True):
-            if (index := self._index.get(user)) is not None:
-                efficiency = sample_efficiency(report.kind, value, noise_dbm)
-                if efficiency is None:
-                    impossible += 1
-                else:
-                    samples.append((time_s - age_s, index, efficiency))
+        nothing = [0.0] * len(report.users)
+        for user, value, age_s, rate_bps in zip(
+            report.users,
+            report.values,
+            report.ages_s or nothing,
+            report.rates_bps or nothing,
+            strict=True,
+        ):
+            if (index := self._index.get(user)) is None:
+                continue
+            tracker, taken_s = self.trackers[index], time_s - age_s
+            if rate_bps and hub_hz:
+                if tracker.rated_s == -math.inf:
+                    tracker = self._begin_afresh(index)
+                tracker.rated_s = max(tracker.rated_s, taken_s)
+                samples.append((taken_s, index, min(rate_bps / hub_hz, _MOST_EFFICIENCY)))
+            elif (shannon := sample_efficiency(report.kind, value, noise_dbm)) is None:
+                impossible += 1
+            elif taken_s < tracker.rated_s + tracker.memory_s:  # the radio knows better
+                tracker.hear(taken_s)
+                self._touched.add(index)
+            else:
+                if tracker.reported_s == -math.inf or tracker.rated_s > -math.inf:
+                    self._begin_afresh(index)
+                samples.append((taken_s, index, shortfall.efficiency(shannon)))
         if len(samples) > 1 and len(set(report.users)) < len(report.users):
             samples = _in_order(samples)
 
         changed = False
         for taken_s, index, efficiency in samples:
             tracker = self.trackers[index]
-            if tracker.add(taken_s, efficiency):
-                if tracker.samples == 1:
-                    self.first_heard.append(index)
-                self._touched.add(index)
-                if not changed:
-                    planned = self._planned.item(index)
-                    changed = abs(tracker.outlook()[1] - planned) > _REAL_CHANGE * planned
+            tracker.hear(taken_s)
+            self._touched.add(index)
+            if tracker.add(taken_s, efficiency) and not changed:
+                planned = self._planned.item(index)
+                changed = abs(tracker.outlook()[1] - planned) > _REAL_CHANGE * planned
         return changed, impossible
+
+    def add_measured(self, users: Indices, efficiencies: Floats, time_s: float) -> None:
+        for index, efficiency in zip(users.tolist(), efficiencies.tolist(), strict=True):
+            self.trackers[index].add(time_s, min(efficiency, _MOST_EFFICIENCY))
+            self._touched.add(index)
+        self.refresh()
+
+    def _begin_afresh(self, index: int) -> EfficiencyTracker:
+        """Samples of another source are on another scale."""
+        old = self.trackers[index]
+        self.trackers[index] = EfficiencyTracker(old.prior, old.memory_s)
+        self.first_heard.append(index)
+        return self.trackers[index]
 
     def moved(self) -> bool:
         """Follow the drone with the priors. Returns whether a user that relies on one changed."""
@@ -107,7 +144,7 @@ class Channels:
 
 def _row(tracker: EfficiencyTracker) -> tuple[float, ...]:
     latest = tracker.latest if tracker.samples else tracker.prior
-    return (*tracker.outlook(), latest, tracker.last_time_s, tracker.interval_s)
+    return (*tracker.outlook(), latest, tracker.last_time_s, tracker.reported_s, tracker.interval_s)
 
 
 def _in_order(samples: Iterable[tuple[float, int, float]]) -> list[tuple[float, int, float]]:

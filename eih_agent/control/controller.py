@@ -115,7 +115,7 @@ class Controller:
                 self.counts["impossible_samples"] += impossible
             self._count_strangers(body)
         elif isinstance(body, Progress):
-            changed = self._take_progress(message, body, time_s)
+            changed = self._take_progress(message, body, time_s, now)
             self._count_strangers(body)
         elif isinstance(body, Backhaul):
             changed = self._take_backhaul(body, time_s, now)
@@ -141,7 +141,7 @@ class Controller:
 
         self.sequence += 1
         try:
-            self.schedule, notes = self.scheduler.plan(self.epoch, self.sequence, elapsed_s)
+            self.schedule, notes = self.scheduler.plan(self.epoch, self.sequence, now, elapsed_s)
         except Exception as error:  # a fault in the planner must not let the leases run out
             if self.planner_error is None:
                 self._note(now, "planner_failed", error=repr(error))
@@ -172,26 +172,30 @@ class Controller:
                 waiting_bits=waiting,
             )
 
-    def _take_progress(self, message: UnitMessage, report: Progress, time_s: float) -> bool:
-        entry = self.beliefs.add_progress(message, report)
+    def _take_progress(
+        self, message: UnitMessage, report: Progress, time_s: float, now: float
+    ) -> bool:
+        entry = self.beliefs.add_progress(message, report, now)
         changed = entry.new_data
         if entry.new_data:
             self.scheduler.release()
-        if (received := entry.rises.get("received_bits")) is not None:
-            changed |= self.beliefs.parking.received(entry.users, received, time_s)
+        if "received_bits" in entry.rises:
+            hub_hz, by_weights = self.scenario.hub.bandwidth_hz, report.sharing == "weights"
+            changed |= self.beliefs.parking.received(entry, time_s, hub_hz, by_weights)
         return changed or self.scheduler.outdated_by(np.array(self.beliefs.ledger.backlog()))
 
     def _take_backhaul(self, report: Backhaul, time_s: float, now: float) -> bool:
         satellite = self.beliefs.satellite
-        was_down = satellite.down
-        self.beliefs.add_backhaul(report, time_s)
+        was_down, was_cut = satellite.down, satellite.cut
+        granted_bps = self.schedule.hub_backhaul_bps if self.schedule else math.inf
+        self.beliefs.add_backhaul(report, time_s, granted_bps)
+        if satellite.cut != was_cut:
+            self._note(now, "satellite_down" if satellite.cut else "satellite_up")
         if satellite.down != was_down:
-            self._note(now, "satellite_down" if satellite.down else "satellite_up")
             return True
         if self.schedule is None or self.scenario.control.policy == "once":
             return False
-        planned_bps = self.schedule.hub_backhaul_bps + self.schedule.reserve_bps
-        return abs(satellite.rate_bps - planned_bps) > _REAL_CHANGE * planned_bps
+        return abs(self.scheduler.grantable_bps - granted_bps) > _REAL_CHANGE * granted_bps
 
     def _take_answer(self, name: str, answer: Hello | Ack, now: float) -> None:
         if isinstance(answer, Ack) and answer.error and not self.units.by_name[name].error:

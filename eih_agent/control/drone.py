@@ -4,8 +4,13 @@ import math
 from dataclasses import dataclass, replace
 
 from eih_agent.estimation.prior import offset_m
+from eih_agent.settings.control import Control
 from eih_agent.settings.model import Scenario, User
 from firmware_bridge.protocol import Platform
+
+_LOW_CHARGE = 0.15  # where PX4 first warns
+_CLEARLY_MORE_CHARGE = 0.05
+_FRESH_S = 10.0
 
 
 @dataclass(slots=True)
@@ -16,8 +21,10 @@ class Drone:
     fix_deg: list[float] | None = None
     first_fix_deg: list[float] | None = None
     battery_fraction: float | None = None
-    lands_s: float | None = None
+    lands_s: float | None = None  # when the battery is empty
     last_time_s: float = -math.inf
+    endurance_given_s: float = -math.inf
+    full_charge_s: float | None = None  # the flying time in a full battery, at that time's drain
 
     def add(self, report: Platform, time_s: float, scenario: Scenario) -> None:
         if time_s < self.last_time_s:
@@ -35,9 +42,40 @@ class Drone:
         elif report.latitude_deg is not None or report.height_m is not None:
             self.position_m = [east, north, up if report.height_m is None else report.height_m]
         if report.battery_fraction is not None:
+            if self._disproves_endurance(report.battery_fraction, time_s):
+                self.lands_s = self.full_charge_s = None
             self.battery_fraction = report.battery_fraction
         if report.endurance_s is not None:
-            self.lands_s = time_s + report.endurance_s
+            self.lands_s, self.endurance_given_s = time_s + report.endurance_s, time_s
+            charge = self.battery_fraction
+            self.full_charge_s = report.endurance_s / charge if charge else None
+
+    def working_s(self, now: float, control: Control) -> float | None:
+        """The flying time that is left before the operator's reserve for landing."""
+        if self.lands_s is None:
+            return None
+        charge_s = control.landing_reserve_fraction * (self.full_charge_s or 0.0)
+        return max(0.0, self.lands_s - now - control.landing_reserve_s - charge_s)
+
+    def low_battery(self, now: float, control: Control) -> str | None:
+        """What to tell the operator, if it is time to think of landing."""
+        charge, kept = self.battery_fraction, control.landing_reserve_fraction
+        level = "the battery" if charge is None else f"the battery is at {charge:.0%} and"
+        out_of_time = (control.landing_reserve_s or kept) and self.working_s(now, control) == 0
+        if out_of_time or (kept and charge is not None and charge <= kept):
+            return f"{level} has only the reserve for landing left"
+        if charge is not None and charge <= _LOW_CHARGE:
+            return f"the battery is at {charge:.0%}"
+        return None
+
+    def _disproves_endurance(self, charge: float, time_s: float) -> bool:
+        """After a change of pack, or a wait on the ground, the old countdown means nothing."""
+        if self.lands_s is None or self.battery_fraction is None:
+            return False
+        expected = self.battery_fraction
+        if self.full_charge_s and time_s > self.endurance_given_s + _FRESH_S:
+            expected = min(expected, (self.lands_s - time_s) / self.full_charge_s)
+        return round(charge - expected, 6) >= _CLEARLY_MORE_CHARGE
 
     def prior_efficiency(self, user: User, scenario: Scenario) -> float:
         east, north, up = self.position_m or scenario.hub.position_m

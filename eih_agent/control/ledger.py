@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eih_agent.control.columns import Columns, Indices, Saved, pack_sparse
+from eih_agent.estimation.ratio import Mask
 from eih_agent.planning.problem import Floats
 from firmware_bridge.protocol import Progress, UnitMessage
 from firmware_bridge.protocol.limits import MAX_UNITS
@@ -33,6 +34,7 @@ class Entry(NamedTuple):
     users: Indices | slice
     rises: dict[str, Floats]
     new_data: bool
+    first: bool  # of its unit's boot, so nobody knows how long the rises took
 
 
 @dataclass
@@ -86,7 +88,7 @@ class Ledger:
         account = self._account(message.unit, message.boot)
         users, rows = self._locate(report)
         rises = {}
-        late = message.time_s < account.time_s
+        late, first = message.time_s < account.time_s, account.time_s == -math.inf
         for name in TOTALS:
             if (column := getattr(report, name)) is not None:
                 totals = np.array(column, dtype=np.float64)[rows]
@@ -100,7 +102,7 @@ class Ledger:
             self._move(users, rises, cycles_per_bit[users], output_ratio[users])
 
         if late:
-            return Entry(users, rises, False)
+            return Entry(users, rises, False, first)
         account.time_s = message.time_s
         new_data = False
         if report.waiting_bits is not None:
@@ -113,7 +115,10 @@ class Ledger:
             self._output[users] = np.maximum(self._output[users], 0.0)
         if report.stored_output_bits is not None:
             self._output[users] = np.array(report.stored_output_bits)[rows]
-        return Entry(users, rises, new_data)
+        return Entry(users, rises, new_data, first)
+
+    def has_waiting(self, users: Indices | slice) -> Mask:
+        return self._waiting[users] >= _DUST_BITS
 
     def _move(
         self, users: Indices | slice, rises: dict[str, Floats], cost: Floats, ratio: Floats

@@ -9,13 +9,13 @@ import numpy as np
 from eih_agent.control.beliefs import Beliefs
 from eih_agent.control.columns import Saved
 from eih_agent.control.ledger import Backlog
-from eih_agent.control.parking import REASONS
+from eih_agent.control.parking import Reason
 from eih_agent.control.policy import decide
 from eih_agent.control.situation import Shares, Situation
 from eih_agent.control.subchannels import Subchannels
 from eih_agent.planning.access import access_bps
 from eih_agent.planning.arithmetic import within
-from eih_agent.planning.problem import Demand, Floats
+from eih_agent.planning.problem import Capacity, Floats
 from eih_agent.planning.uplink import usable_hz
 from eih_agent.settings.model import Scenario
 from firmware_bridge.protocol import Schedule
@@ -25,12 +25,12 @@ Note = tuple[str, dict[str, Any]]
 
 _SHARES = ("bandwidth_hz", "backhaul_bps", "compute_cps", "eta")
 _NOTES_PER_PLAN = 16
+_AT_HAND_TICKS = 2
 
 
 class Scheduler:
     def __init__(self, scenario: Scenario, beliefs: Beliefs, saved: Saved) -> None:
         self._scenario = scenario
-        self._capacity = scenario.capacity
         self._beliefs = beliefs
         self._subchannels = Subchannels(beliefs.columns)
         self._had_waiting = beliefs.columns.add("had_waiting")
@@ -40,8 +40,10 @@ class Scheduler:
             self._held = Shares(**held | {name: np.array(held[name]) for name in _SHARES})
         self.latency_s: float = saved.get("latency_s", math.inf)
         self.bottleneck: str = saved.get("bottleneck", "none")
+        self._offered_cps: float | None = saved.get("offered_cps")
 
         settings = beliefs.settings
+        self._priority = np.array([user.priority for user in scenario.users], dtype=np.float64)
         storage_bits, ceiling_bps = scenario.hub.storage_bits, scenario.hub.max_backhaul_bps
         self._fixed_fields: dict[str, Any] = {
             "lease_s": scenario.control.lease_s,
@@ -59,6 +61,7 @@ class Scheduler:
 
     def save(self) -> Saved:
         saved: Saved = {"latency_s": self.latency_s, "bottleneck": self.bottleneck}
+        saved["offered_cps"] = self._offered_cps
         if held := self._held:
             saved["held"] = {name: getattr(held, name).tolist() for name in _SHARES}
             saved["held"] |= {"latency_s": held.latency_s, "bottleneck": held.bottleneck}
@@ -73,21 +76,40 @@ class Scheduler:
         busy = backlog > 0
         return bool(((busy[0] != self._had_waiting) | (busy.any(axis=0) != self._had_any)).any())
 
-    def plan(self, epoch: int, sequence: int, elapsed_s: float) -> tuple[Schedule, list[Note]]:
-        beliefs = self._beliefs
-        beliefs.age(elapsed_s)
+    @property
+    def grantable_bps(self) -> float:
+        """The satellite rate to offer, which is above the estimate while that is being probed."""
+        satellite = self._beliefs.satellite
+        return self._for_data(max(satellite.rate_bps * satellite.headroom, self._expected_bps))
+
+    @property
+    def _expected_bps(self) -> float:
+        satellite, adaptive = self._beliefs.satellite, self._scenario.control.policy == "adaptive"
+        return satellite.outlook_bps(self.latency_s) if adaptive else satellite.rate_bps
+
+    def plan(
+        self, epoch: int, sequence: int, now: float, elapsed_s: float
+    ) -> tuple[Schedule, list[Note]]:
+        beliefs, policy = self._beliefs, self._scenario.control.policy
+        beliefs.age(elapsed_s, now, self._offered_cps)
         backlog = beliefs.ledger.backlog()
-        notes = self._review(backlog)
+        notes = self._review(backlog, now)
         situation = self.situation(backlog)
         shares = decide(situation)
         self.latency_s, self.bottleneck = shares.latency_s, shares.bottleneck
         if situation.satellite_down and self._had_any.any():
-            self.latency_s, self.bottleneck = math.inf, "backhaul"
+            self.latency_s, self.bottleneck = (
+                math.inf,
+                "backhaul" if beliefs.satellite.cut else "collector",
+            )
         elif not shares.latency_s and situation.parked.any():
             self.latency_s, self.bottleneck = math.inf, "access"
         capacity = situation.capacity
-        hub_backhaul_bps = capacity.backhaul_bps
-        if self._scenario.control.policy == "once":
+        hub_backhaul_bps = self.grantable_bps
+        self._offered_cps = self._work_at_hand_cps(situation, shares)
+        if policy == "replan" and capacity.backhaul_bps:  # it lends nothing, so floors must probe
+            shares.backhaul_bps = shares.backhaul_bps * (hub_backhaul_bps / capacity.backhaul_bps)
+        elif policy == "once":
             shares = self._held = self._held or shares
             hub_backhaul_bps = max(hub_backhaul_bps, float(shares.backhaul_bps.sum()))
 
@@ -102,49 +124,59 @@ class Scheduler:
             )
         beliefs.parking.granted(bandwidth_hz, capacity.bandwidth_hz, backlog.waiting_bits > 0)
         beliefs.channels.planned()
+        access_bps = np.minimum(self._access_bps(situation, bandwidth_hz), MAX_AMOUNT)
+        beliefs.delivery.granted(self._with_loan(bandwidth_hz, situation, shares), access_bps, now)
         schedule = Schedule(
             epoch=epoch,
             sequence=sequence,
             hub_backhaul_bps=hub_backhaul_bps,
             bandwidth_hz=bandwidth_hz.tolist(),
-            access_bps=np.minimum(self._access_bps(situation, bandwidth_hz), MAX_AMOUNT).tolist(),
+            access_bps=access_bps.tolist(),
             backhaul_bps=_within(shares.backhaul_bps, hub_backhaul_bps).tolist(),
             compute_cps=_within(shares.compute_cps, capacity.compute_cps).tolist(),
             eta=shares.eta.tolist(),
             lend_bandwidth=shares.lend_bandwidth,
             lend_backhaul=shares.lend_backhaul,
             lend_compute=shares.lend_compute,
+            weights=None if shares.weights is None else shares.weights.tolist(),
             **self._fixed_fields,
         )
         return schedule, notes
 
     def situation(self, backlog: Backlog) -> Situation:
         beliefs, channels = self._beliefs, self._beliefs.channels
-        parked = beliefs.parking.reason > 0
-        radio = beliefs.radio_efficiency.value
-        active = ~beliefs.paused
-        rate_bps = beliefs.satellite.rate_bps - self._scenario.hub.backhaul_reserve_bps
-        rate_bps = min(max(0.0, rate_bps), MAX_AMOUNT)
-        if rate_bps != self._capacity.backhaul_bps:
-            self._capacity = replace(self._capacity, backhaul_bps=rate_bps)
-        # Not `replace`: checking our own arrays again would take a tenth of a plan's time.
-        demand = object.__new__(Demand)
-        vars(demand).update(
-            vars(beliefs.settings),
-            data_bits=backlog.waiting_bits * (active & ~parked),
-            stored_raw_bits=backlog.raw_bits * active,
-            stored_output_bits=backlog.output_bits * active,
+        parked, active = beliefs.parking.parked, ~beliefs.paused
+        served = Backlog(*(level * active for level in backlog))
+        waiting_bits, radio = served.waiting_bits * ~parked, beliefs.radio_efficiency.value
+        if beliefs.delivery.sharing == "free" and waiting_bits.any():
+            # Users that do not share the air end when the slowest does, and not one after another.
+            need = waiting_bits / np.maximum(beliefs.efficiency, 1e-100)
+            radio = radio * (need.sum() / need.max())
+        demand = replace(
+            beliefs.settings,
+            data_bits=waiting_bits,
+            stored_raw_bits=served.raw_bits,
+            stored_output_bits=served.output_bits,
             spectral_efficiency=channels.mean * radio,
             cycles_per_bit=beliefs.cycles_per_bit.value,
             output_ratio=beliefs.output_ratio.value,
         )
+        hub = self._scenario.hub
         return Situation(
             control=self._scenario.control,
-            capacity=self._capacity,
+            capacity=Capacity(
+                hub.bandwidth_hz,
+                self._for_data(self._expected_bps),
+                hub.compute_cps * beliefs.cpu.share,
+                hub.storage_bits,
+                hub.subchannel_hz,
+            ),
             demand=demand,
+            backlog=served,
             forecast=channels.forecast * radio,
             swing=channels.swing * radio,
-            overdue=beliefs.parking.overdue,
+            doubted=beliefs.parking.doubted,
+            priority=self._priority,
             parked=parked,
             paused=beliefs.paused,
             unmeasured=beliefs.cycles_per_bit.wants_evidence,
@@ -152,24 +184,49 @@ class Scheduler:
             satellite_down=beliefs.satellite.down,
         )
 
-    def _review(self, backlog: Backlog) -> list[Note]:
+    def _for_data(self, link_bps: float) -> float:
+        hub = self._scenario.hub
+        return max(0.0, min(link_bps, hub.max_backhaul_bps, MAX_AMOUNT) - hub.backhaul_reserve_bps)
+
+    def _work_at_hand_cps(self, situation: Situation, shares: Shares) -> float | None:
+        """The set speed, if the CPU may borrow enough stored work to keep it busy for a while."""
+        hub_cps, borrowers = self._scenario.hub.compute_cps, list(shares.lend_compute)
+        demand, span_s = situation.demand, _AT_HAND_TICKS * situation.control.tick_s
+        # The satellite may take some of the same data meanwhile.
+        raw_bits = situation.backlog.raw_bits[borrowers] - situation.capacity.backhaul_bps * span_s
+        cycles = np.maximum(raw_bits, 0.0) * demand.cycles_per_bit[borrowers]
+        if demand.max_compute_cps is not None:
+            cycles = np.minimum(cycles, demand.max_compute_cps[borrowers] * span_s)
+        return hub_cps if cycles.sum() > hub_cps * span_s else None
+
+    def _with_loan(self, bandwidth_hz: Floats, situation: Situation, shares: Shares) -> Floats:
+        """Band that was kept for sleepers goes to the first borrower that is awake."""
+        if not situation.doubted.any():
+            return bandwidth_hz
+        awake = (situation.demand.data_bits > 0) & ~situation.doubted
+        expected_hz = bandwidth_hz.copy()
+        first = [user for user in shares.lend_bandwidth if awake[user]][:1]
+        expected_hz[first] += max(0.0, situation.capacity.bandwidth_hz - bandwidth_hz.sum())
+        return expected_hz
+
+    def _review(self, backlog: Backlog, now: float) -> list[Note]:
         """Park and unpark, and say what has changed since the last plan."""
         beliefs = self._beliefs
         ids = beliefs.columns.ids
         waiting = backlog.waiting_bits > 0
         notes: list[Note] = []
         if self._scenario.control.policy != "once":
-            efficiency = beliefs.channels.mean * beliefs.radio_efficiency.value
+            bits = backlog.waiting_bits * ~beliefs.paused
             changed = beliefs.parking.review(
-                beliefs.channels, efficiency, waiting & ~beliefs.paused
+                beliefs.channels, beliefs.efficiency, bits, self._priority, now
             )
             for index in changed[:_NOTES_PER_PLAN]:
-                if reason := REASONS[int(beliefs.parking.reason[index])]:
+                if reason := Reason(int(beliefs.parking.reason[index])).word:
                     notes.append(("user_parked", {"user": ids[index], "reason": reason}))
                 else:
                     notes.append(("user_unparked", {"user": ids[index]}))
         else:
-            beliefs.parking.reason[:] = 0
+            beliefs.parking.reason[:] = Reason.NONE
         has_any = waiting | (backlog.raw_bits + backlog.output_bits > 0)
         finished = np.flatnonzero(self._had_any > has_any)
         notes += [("user_finished", {"user": ids[index]}) for index in finished[:_NOTES_PER_PLAN]]
@@ -180,14 +237,15 @@ class Scheduler:
 
     def _access_bps(self, situation: Situation, bandwidth_hz: Floats) -> Floats:
         demand = situation.demand
-        mean = demand.spectral_efficiency
+        mean, delivery = demand.spectral_efficiency, self._beliefs.delivery
         if demand.snr_bandwidth_hz is not None:
             rates, plain = access_bps(demand, bandwidth_hz), bandwidth_hz * mean
-            np.divide(rates, plain, out=self._beliefs.widening, where=plain > 1e-9)
+            np.divide(rates, plain, out=delivery.widening, where=plain > 1e-9)
         else:
-            self._beliefs.widening[:] = 1.0
-        adaptive = self._scenario.control.policy == "adaptive"
-        return bandwidth_hz * self._beliefs.widening * (situation.forecast if adaptive else mean)
+            delivery.widening[:] = 1.0
+        policy = self._scenario.control.policy
+        efficiency = situation.forecast if policy == "adaptive" else mean
+        return bandwidth_hz * efficiency * delivery.widening * delivery.headroom
 
 
 def _within(shares: Floats, capacity: float) -> Floats:

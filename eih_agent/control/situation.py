@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from eih_agent.control.ledger import Backlog
 from eih_agent.estimation.ratio import Mask
 from eih_agent.planning.problem import Capacity, Demand, Floats
 from eih_agent.settings.control import Control
@@ -15,9 +16,11 @@ class Situation:
     control: Control
     capacity: Capacity
     demand: Demand
+    backlog: Backlog  # without the paused
     forecast: Floats  # each user's efficiency in the next moment
     swing: Floats  # the standard deviation of that forecast over time
-    overdue: Mask  # has missed a report or sent nothing, though it is not parked yet
+    doubted: Mask  # may be asleep, parked or not
+    priority: Floats
     parked: Mask
     paused: Mask
     unmeasured: Mask  # ρ and ζ rest on too little evidence
@@ -38,3 +41,4 @@ class Shares:
     lend_bandwidth: Sequence[int] = ()
     lend_backhaul: Sequence[int] = ()
     lend_compute: Sequence[int] = ()
+    weights: Floats | None = None

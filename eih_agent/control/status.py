@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from eih_agent.control.controller import Controller
-from eih_agent.control.parking import REASONS
+from eih_agent.control.forecast import forecast
+from eih_agent.control.parking import Reason
 
 _SHARES = ("bandwidth_hz", "access_bps", "backhaul_bps", "compute_cps", "eta")
 
@@ -17,13 +18,16 @@ def hub_status(controller: Controller, now: float) -> dict[str, Any]:
     beliefs, scenario = controller.beliefs, controller.scenario
     hub, drone = scenario.hub, beliefs.drone
     backlog = beliefs.ledger.backlog()
+    finish = forecast(controller)
     latitude_deg, longitude_deg = drone.fix_deg or (None, None)
     return {
         "time_s": now,
         "epoch": controller.epoch,
         "sequence": controller.sequence,
         "policy": scenario.control.policy,
-        "latency_s": controller.scheduler.latency_s,
+        "latency_s": finish.likely_s,
+        "latency_low_s": finish.low_s,
+        "latency_high_s": finish.high_s,
         "bottleneck": controller.scheduler.bottleneck,
         "planner_error": controller.planner_error,
         "user_count": len(scenario.users),
@@ -36,10 +40,15 @@ def hub_status(controller: Controller, now: float) -> dict[str, Any]:
             "compute_cps": hub.compute_cps,
             "storage_bits": hub.storage_bits,
         },
+        "cpu": {
+            "speed_cps": hub.compute_cps * beliefs.cpu.share,
+            "basis": _basis(beliefs.cpu.measured),
+        },
         "satellite": {
             "rate_bps": beliefs.satellite.rate_bps,
+            "basis": _basis(beliefs.satellite.weight_s),
             "reserve_bps": hub.backhaul_reserve_bps,
-            "down": beliefs.satellite.down,
+            "down": beliefs.satellite.cut,
             "age_s": _age_s(beliefs.satellite.last_time_s, now),
         },
         "drone": {
@@ -48,6 +57,7 @@ def hub_status(controller: Controller, now: float) -> dict[str, Any]:
             "longitude_deg": longitude_deg,
             "battery_fraction": drone.battery_fraction,
             "endurance_s": None if drone.lands_s is None else max(0.0, drone.lands_s - now),
+            "working_s": drone.working_s(now, scenario.control),
             "age_s": _age_s(drone.last_time_s, now),
         },
         "units": [
@@ -83,10 +93,11 @@ def user_columns(controller: Controller, now: float, chosen: Sequence[int]) -> d
         "cycles_per_bit": beliefs.cycles_per_bit.value,
         "output_ratio": beliefs.output_ratio.value,
         "radio_efficiency": beliefs.radio_efficiency.value,
+        "rate_bps": beliefs.efficiency * controller.scenario.hub.bandwidth_hz,
     }
     rows = np.array(chosen, dtype=np.intp)
     amounts = {name: array[rows].tolist() for name, array in arrays.items()}
-    parked = [REASONS[int(reason)] for reason in beliefs.parking.reason[rows]]
+    parked = [Reason(int(reason)).word for reason in beliefs.parking.reason[rows]]
     columns: dict[str, list[Any]] = {
         "id": [user.id for user in users],
         "state": [
@@ -97,6 +108,8 @@ def user_columns(controller: Controller, now: float, chosen: Sequence[int]) -> d
         "priority": [user.priority for user in users],
         "pinned_eta": [user.eta for user in users],
         **amounts,
+        "rate_basis": list(map(_basis, beliefs.delivery.measured[rows])),
+        "workload_basis": list(map(_basis, beliefs.output_ratio.measured[rows])),
         "spectral_efficiency": [tracker.mean for tracker in trackers],
         "uncertainty": [tracker.uncertainty(now) for tracker in trackers],
         "age_s": [_age_s(tracker.last_time_s, now) for tracker in trackers],
@@ -115,8 +128,12 @@ def by_need(controller: Controller) -> list[int]:
     """The users in the order in which an operator should see them: parked, then most left."""
     beliefs = controller.beliefs
     left_bits = np.sum(beliefs.ledger.backlog(), axis=0)
-    order: list[int] = np.lexsort((-left_bits, beliefs.parking.reason == 0)).tolist()
+    order: list[int] = np.lexsort((-left_bits, ~beliefs.parking.parked)).tolist()
     return order
+
+
+def _basis(evidence: object) -> str:
+    return "measured" if evidence else "guess"
 
 
 def _age_s(then_s: float, now: float) -> float | None:

@@ -21,12 +21,16 @@ _CQI_EFFICIENCY = {
         *(3.3223, 3.9023, 4.5234, 5.1152, 5.5547, 6.2266, 6.9141, 7.4063),
     ),
 }
+CQI_KINDS = tuple(_CQI_EFFICIENCY)
 
 
 def sample_efficiency(kind: str, value: float, noise_dbm: float) -> float | None:
     """The efficiency that one report stands for, or None if no radio could have measured it."""
     if kind in _CQI_EFFICIENCY:
-        return _CQI_EFFICIENCY[kind][int(value)] if 0 <= value <= 15 and value % 1 == 0 else None
+        if not 0 <= value <= 15:
+            return None
+        table, below = _CQI_EFFICIENCY[kind], min(int(value), 14)  # a mean lies between two rows
+        return table[below] * (below + 1 - value) + table[below + 1] * (value - below)
     if kind == "rssi_dbm":
         if not value < 0:  # Wi-Fi drivers print 0 or a positive number when they do not know
             return None

@@ -25,7 +25,18 @@ class EfficiencyTracker:
     scatter: float = 0.0  # weighted sum of squared deviations
     squared_weights: float = 0.0
     jitter: float = 0.0  # weighted sum of half the squared steps between samples
-    interval_s: float = 0.0  # the usual time between samples
+    interval_s: float = 0.0  # the usual time between reports
+    reported_s: float = -math.inf  # a sample may also be measured from what was delivered
+    rated_s: float = -math.inf  # when the radio last gave its own rate
+
+    def hear(self, time_s: float) -> None:
+        """Note that the radio reported on this user."""
+        if (gap_s := time_s - self.reported_s) > 0:
+            self.reported_s = time_s
+            if self.interval_s:
+                self.interval_s += (min(gap_s, 2 * self.interval_s + 1) - self.interval_s) / 4
+            elif gap_s < math.inf:
+                self.interval_s = gap_s
 
     def add(self, time_s: float, efficiency: float) -> bool:
         """Take a sample. One that is no newer than the last is late or repeated, and is left."""
@@ -37,7 +48,7 @@ class EfficiencyTracker:
         else:
             weight = min(gap_s, _LONGEST_SHARE * self.memory_s)
             if self.samples == 1:  # only now is it known how long the first one speaks for
-                self.weight, self.squared_weights, self.interval_s = weight, weight**2, gap_s
+                self.weight, self.squared_weights = weight, weight**2
             kept = math.exp(-gap_s / self.memory_s)
             self.weight = self.weight * kept + weight
             deviation = efficiency - self.average
@@ -45,7 +56,6 @@ class EfficiencyTracker:
             self.scatter = self.scatter * kept + weight * deviation * (efficiency - self.average)
             self.squared_weights = self.squared_weights * kept**2 + weight**2
             self.jitter = self.jitter * kept + weight * (efficiency - self.latest) ** 2 / 2
-            self.interval_s += (min(gap_s, 2 * self.interval_s + 1) - self.interval_s) / 4
         self.samples += 1
         self.last_time_s, self.latest = time_s, efficiency
         return True

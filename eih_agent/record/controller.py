@@ -106,7 +106,7 @@ class RecordingController(Controller):
             "table": np.array(rows, dtype="<f4").tobytes(),
             "reported_bps": self._link_bps,
             "estimated_bps": beliefs.satellite.rate_bps,
-            "satellite_down": beliefs.satellite.down,
+            "satellite_down": beliefs.satellite.cut,
             "latency_s": self.scheduler.latency_s,
             "bottleneck": self.scheduler.bottleneck,
         }

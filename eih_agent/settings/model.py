@@ -10,12 +10,14 @@ import numpy as np
 
 from eih_agent.errors import InputError
 from eih_agent.estimation.prior import air_to_ground_efficiency
+from eih_agent.estimation.radios import RADIOS, Shortfall
 from eih_agent.planning.fading import rayleigh_efficiency
 from eih_agent.planning.problem import Capacity, Demand, Floats
 from eih_agent.settings.control import Control
 from eih_agent.settings.drivers import Cgroup, Serial, Tc
 from eih_agent.settings.fields import (
     ENDPOINT,
+    Choice,
     FilePath,
     Flag,
     Integer,
@@ -91,7 +93,7 @@ class User:
 
 @dataclass(frozen=True)
 class Radio:
-    """The air-to-ground channel model, with the paper's values."""
+    """The paper's air-to-ground channel, and how much of Shannon's rate the radio gets from it."""
 
     carrier_hz: Annotated[float, Quantity("Hz", least=1e3, most=1e15)] = 5.8e9
     transmit_dbm: Annotated[float, Quantity("dBm", least=-100, most=100)] = 30.0
@@ -100,6 +102,10 @@ class Radio:
     nlos_loss_db: Annotated[float, Quantity("dB", most=200)] = 21.0
     los_a: Annotated[float, Quantity("", most=90)] = 5.0188
     los_b: Annotated[float, Quantity("", most=3)] = 0.3511
+    kind: Annotated[str, Choice(*RADIOS)] = "shannon"
+    shannon_share: Annotated[float | None, Quantity("", positive=True, most=16)] = None
+    max_rate_bps: Annotated[float | None, Quantity("bit/s", positive=True)] = None
+    min_snr_db: Annotated[float | None, Quantity("dB", least=-200, most=200)] = None
 
 
 @dataclass(frozen=True)
@@ -154,6 +160,15 @@ class Scenario:
         )
 
     @cached_property
+    def shortfall(self) -> Shortfall:
+        radio, usual, hub_hz = self.radio, RADIOS[self.radio.kind], self.hub.bandwidth_hz
+        return Shortfall(
+            radio.shannon_share or usual.share,
+            radio.max_rate_bps / hub_hz if radio.max_rate_bps and hub_hz else usual.top,
+            usual.least_snr_db if radio.min_snr_db is None else radio.min_snr_db,
+        )
+
+    @cached_property
     def demand(self) -> Demand:
         """The users' needs at the start. Reads the channel trace if some user depends on it."""
         users = self.users
@@ -176,12 +191,12 @@ class Scenario:
     def prior_efficiency(self, user: User, hub_m: Metres | None = None) -> float:
         """A user's r before any report. With no position in metres it is right below the hub."""
         if user.spectral_efficiency is not None:
-            return user.spectral_efficiency
+            return min(user.spectral_efficiency, self.shortfall.top)
         if user.snr_db is not None:
-            return float(rayleigh_efficiency(10 ** (user.snr_db / 10)))
+            return self.shortfall.efficiency(rayleigh_efficiency(10 ** (user.snr_db / 10)))
         hub_m = self.hub.position_m if hub_m is None else hub_m
         user_m = user.position_m or (hub_m[0], hub_m[1], 0.0)
-        return air_to_ground_efficiency(hub_m, user_m, self.radio)
+        return self.shortfall.efficiency(air_to_ground_efficiency(hub_m, user_m, self.radio))
 
     def _optional_column(self, key: str, unused: float) -> Floats | None:
         values = [getattr(user, key) for user in self.users]
@@ -201,4 +216,4 @@ class Scenario:
                     f"{self.traces.channel}: no rows for user {user.id!r}; add some, or give that "
                     "user a spectral_efficiency, snr_db or position_m"
                 )
-        return {user.id: means[user.id] for user in users if user.id in means}
+        return {u.id: self.shortfall.efficiency(means[u.id]) for u in users if u.id in means}

@@ -11,6 +11,7 @@ import numpy as np
 
 from eih_agent.control.columns import Indices
 from eih_agent.control.ledger import Backlog
+from eih_agent.estimation.radios import Shortfall
 from eih_agent.planning.problem import Floats
 from eih_agent.simulation.world import World
 
@@ -37,6 +38,7 @@ class Machinery:
     storage_bits: float
     reserve_bps: float
     snr_bandwidth_hz: Floats | None
+    shortfall: Shortfall
     rate_steps: Floats | None  # rising from 0
 
     def link_bps(self, world: World) -> float:
@@ -48,7 +50,9 @@ class Machinery:
         if (width := self.snr_bandwidth_hz) is not None:
             scaled = (width < math.inf) & (hertz > 1e-9)
             snr = snr * np.divide(width, hertz, out=np.ones(len(snr)), where=scaled)
-        efficiency: Floats = np.log1p(snr) * (world.radio_efficiency / math.log(2))
+        share, top, least_snr_db = self.shortfall
+        efficiency: Floats = np.minimum(np.log1p(snr) * (share / math.log(2)), top)
+        efficiency *= world.radio_efficiency * (snr >= 10 ** (least_snr_db / 10))
         if (steps := self.rate_steps) is None:
             return efficiency
         return steps[steps.searchsorted(efficiency * (1 + 1e-9), "right") - 1]

@@ -69,6 +69,7 @@ class Hardware:
             storage_bits=hub.storage_bits,
             reserve_bps=hub.backhaul_reserve_bps,
             snr_bandwidth_hz=scenario.demand.snr_bandwidth_hz,
+            shortfall=scenario.shortfall,
             rate_steps=None if steps is None else np.array([0.0, *steps]),
         )
         self.offered_bits = np.zeros(count)  # all the data that the sensors have had so far

@@ -14,7 +14,7 @@ import numpy as np
 from eih_agent.estimation.prior import path_loss_db
 from eih_agent.planning.optimum import orchestrate
 from eih_agent.planning.problem import Floats
-from eih_agent.settings.model import Metres, Scenario
+from eih_agent.settings.model import Metres, Scenario, User
 from eih_agent.settings.script import Event, Simulation
 from eih_agent.settings.trace_reader import Trace
 from eih_agent.settings.traces import Traces
@@ -50,7 +50,7 @@ def _with_true_means(scenario: Scenario) -> Scenario:
     traces, link = scenario.traces.channel_rows, scenario.traces.backhaul_rows
     for number, user in enumerate(users):
         if user.id in traces and not user.channel_keys:
-            mean = traces[user.id].mean(span_s, snr_db=True)
+            mean = scenario.shortfall.efficiency(traces[user.id].mean(span_s, snr_db=True))
             users[number] = replace(user, spectral_efficiency=mean)
     if link and link.mean(span_s) > hub.backhaul_reserve_bps:
         hub = replace(hub, backhaul_bps=link.mean(span_s))
@@ -185,7 +185,7 @@ class World:
             for key in _PER_USER:
                 if (value := getattr(event, key)) is not None:
                     getattr(self, key)[chosen] = value
-            if (snr := _snr_of(event.spectral_efficiency, event.snr_db)) is not None:
+            if (snr := self._snr_of(event)) is not None:
                 self._mean_snr[chosen] = snr
                 self._fades[chosen] = event.snr_db is not None
                 self._follows_trace[chosen] = False
@@ -219,11 +219,16 @@ class World:
 
     def _set_snr(self, number: int) -> float:
         user, radio = self._scenario.users[number], self._scenario.radio
-        if (snr := _snr_of(user.spectral_efficiency, user.snr_db)) is not None:
+        if (snr := self._snr_of(user)) is not None:
             return snr
         user_m = user.position_m or (*self._scenario.hub.position_m[:2], 0.0)
         loss_db = path_loss_db(self.position_m, user_m, radio)
         return float(10 ** ((radio.transmit_dbm - loss_db - radio.noise_dbm) / 10))
+
+    def _snr_of(self, given: User | Event) -> float | None:
+        if (efficiency := given.spectral_efficiency) is not None:
+            return math.expm1(min(efficiency / self._scenario.shortfall.share, 1000) * math.log(2))
+        return None if given.snr_db is None else 10 ** (given.snr_db / 10)
 
     def _position_m(self) -> Metres:
         here = np.array(self._scenario.hub.position_m)
@@ -248,9 +253,3 @@ def _sleep_cycle(event: Event, time_s: float) -> tuple[bool, float]:
 
 def _brings_data(event: Event) -> bool:
     return event.joins or bool(event.add_bits)
-
-
-def _snr_of(spectral_efficiency: float | None, snr_db: float | None) -> float | None:
-    if spectral_efficiency is not None:
-        return math.expm1(spectral_efficiency * math.log(2))
-    return None if snr_db is None else 10 ** (snr_db / 10)

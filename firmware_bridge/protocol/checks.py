@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from firmware_bridge.protocol import limits
-from firmware_bridge.protocol.reports import CHANNEL_KINDS, LEVELS, ROLES, TOTALS
+from firmware_bridge.protocol.reports import CHANNEL_KINDS, LEVELS, ROLES, SHARINGS, TOTALS
 from firmware_bridge.protocol.requests import REVOKED
 
 Rule = tuple[Callable[[Any], bool], str]  # the test, and what would be right
@@ -112,7 +112,7 @@ _POSITION = _numbers(-1e7, 1e7)
 _SHARES = ("bandwidth_hz", "backhaul_bps", "compute_cps")
 _AMOUNT_COLUMNS = (
     *(*TOTALS, *LEVELS, *_SHARES),
-    *("access_bps", "max_bandwidth_hz", "max_compute_cps", "weights"),
+    *("access_bps", "max_bandwidth_hz", "max_compute_cps", "weights", "rates_bps"),
 )
 _COLUMNS = frozenset((*_AMOUNT_COLUMNS, "ages_s", "eta", "values", "keys", "tokens"))
 _INDEX_LISTS = ("lend_bandwidth", "lend_backhaul", "lend_compute", "paused")
@@ -136,7 +136,8 @@ _RULES: dict[str, Rule] = {
     "values": (lambda v: _array_of(v, _NUMBERS), "an array of numbers"),
     "ages_s": _numbers(0, 1e12),
     "noise_dbm": _number(-200, 30),
-    **dict.fromkeys(("saturated", "fallback", "leaving", "by_weights"), _FLAG),
+    **dict.fromkeys(("saturated", "blocked", "fallback", "leaving"), _FLAG),
+    "sharing": (lambda v: v in SHARINGS, f"one of {', '.join(SHARINGS)}"),
     "position_m": (lambda v: _POSITION[0](v) and len(v) == 3, "three numbers, in metres"),
     "latitude_deg": _number(-90, 90),
     "longitude_deg": _number(-180, 180),

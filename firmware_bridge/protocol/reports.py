@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from firmware_bridge.protocol.requests import Answer
 
 ROLES = ("radio", "compute", "backhaul")
-SIGNAL_KINDS = ("snr_db", "mean_snr_db", "log_mean_snr_db", "rssi_dbm", "cqi", "cqi_256qam")
-CHANNEL_KINDS = (*SIGNAL_KINDS, "rate_bps")
+CHANNEL_KINDS = ("snr_db", "mean_snr_db", "log_mean_snr_db", "rssi_dbm", "cqi", "cqi_256qam")
+SHARINGS = ("floors", "weights", "free")
 TOTALS = (
     "received_bits",
     "airtime_hz_s",
@@ -51,6 +51,7 @@ class Channel:
     kind: str = "snr_db"
     ages_s: Sequence[float] | None = None  # how long before the message each was taken
     noise_dbm: float | None = None
+    rates_bps: Sequence[float] | None = None  # the radio's own rate for each sample; 0 if unknown
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,7 +69,7 @@ class Progress:
     waiting_bits: Sequence[float] | None = None  # level: still on the sensor
     stored_raw_bits: Sequence[float] | None = None  # level
     stored_output_bits: Sequence[float] | None = None  # level
-    by_weights: bool | None = None  # true while the radio shares its slots by the weights
+    sharing: str | None = None  # how the radio shares the air now: one of SHARINGS
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,6 +78,7 @@ class Backhaul:
 
     rate_bps: float
     saturated: bool
+    blocked: bool | None = None  # true if the link works, but its far end takes nothing
 
 
 @dataclass(frozen=True, slots=True)

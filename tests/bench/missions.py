@@ -6,11 +6,12 @@ FOLDER holds one folder per mission, each with a mission.toml that has one-secon
 """
 
 import bisect
+import itertools
 import math
 import sys
 import tempfile
-import time
 from dataclasses import replace
+from multiprocessing import Pool
 from pathlib import Path
 
 import numpy as np
@@ -18,13 +19,31 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from eih_agent import load_scenario
+from eih_agent.control.forecast import forecast
 from eih_agent.settings.control import POLICIES
+from eih_agent.settings.script import Event, Simulation
 from eih_agent.settings.traces import Traces
+from eih_agent.simulation.baselines import BASELINES, simulate_baseline
 from eih_agent.simulation.virtual import simulate
 from tests.conftest import SHARED
 from tests.hubs import IDS, mistaken_and_told, worked
+from tests.simulation.live_users import LIVE_USERS
 
-LATER_STARTS_S = (600, 1200)
+STARTS_S = (0, 600, 1200)
+KINDS = ("access", "balanced", "backhaul")
+IMPERFECTIONS = {
+    "none": {},
+    "reports and schedules 1 s late": {"report_delay_s": 1, "apply_delay_s": 1},
+    "SNR once a minute": {"snr_every_s": 60},
+    "SNR only on transmission": {"snr_on_transmission": True},
+    "a staircase of rates, up to 5.5 bit/s/Hz": {
+        "rate_steps": (0.15, 0.38, 0.88, 1.5, 2.4, 3.3, 4.5, 5.5)
+    },
+    "no airtime reports": {"reports_airtime": False},
+    "a satellite unit that stops at its grant": {"stops_at_grant": True},
+    "SNR once a minute, and no airtime": {"snr_every_s": 60, "reports_airtime": False},
+    "two users asleep for half of each 20 s": None,
+}
 
 
 def can_finish(scenario, efficiency, link_bps, seconds):
@@ -103,30 +122,90 @@ def row(*cells):
     print("|", " | ".join(f"{c:.3f}" if isinstance(c, float) else str(c) for c in cells), "|")
 
 
-def real_traces(folder):
-    row("Mission", "Bound, s", *(f"`{policy}`" for policy in POLICIES))
-    row(*["---"] * 5)
-    ratios, later, cpu_s = [], [], []
-    for path in sorted(folder.glob("*/mission.toml")):
-        scenario = load_scenario(path)
-        started = time.process_time()
-        latencies = [fly(scenario)]
-        cpu_s.append((time.process_time() - started) * 180 / latencies[0])
-        latencies += [fly(scenario, policy) for policy in POLICIES[1:]]
-        bound = bound_s(scenario, latencies[0])
-        ratios.append([latency / bound for latency in latencies])
-        row(path.parent.name, bound, *ratios[-1])
-        for start_s in LATER_STARTS_S:
-            with tempfile.TemporaryDirectory() as scratch:
-                shifted = starting_later(scenario, start_s, Path(scratch))
-                latency_s = fly(shifted)
-                later.append(latency_s / bound_s(shifted, latency_s))
-    row("**mean**", "", *np.mean(ratios, axis=0).tolist())
-    row("**worst**", "", *np.max(ratios, axis=0).tolist())
-    print(f"\nStarted {LATER_STARTS_S} s later: mean {np.mean(later):.3f}, worst {max(later):.3f}")
-    print(f"Three minutes of mission take at most {max(cpu_s):.2f} s of CPU\n")
-    adaptive = np.array(ratios)[:, 0]
-    return adaptive.mean() <= 1.08 and adaptive.max() <= 1.35 and max(cpu_s) < 2
+def times_s(hardware):
+    return hardware.latency_s, hardware.mean_finish_s
+
+
+def against_the_bound(path):
+    scenario = load_scenario(path)
+    flights = [simulate(scenario), *(simulate_baseline(scenario, name) for name in BASELINES)]
+    bound = bound_s(scenario, flights[0].latency_s)
+    ratios = [*np.ravel(list(map(times_s, flights))), *(fly(scenario, p) for p in POLICIES[1:])]
+    return np.divide(ratios, bound)
+
+
+def bounds(paths, pool):
+    ratios = np.array(pool.map(against_the_bound, paths, 1))
+    row("Missions", "`adaptive`", "equal", "fair", *(f"`{policy}`" for policy in POLICIES[1:]))
+    row(*["---"] * 6)
+    means = {}
+    for kind in (*KINDS, ""):
+        means[kind] = mean = ratios[[kind in path.parent.name for path in paths]].mean(axis=0)
+        pairs = (f"{last:.3f} / {usual:.2f}" for last, usual in mean[:6].reshape(3, 2))
+        row(kind or "all", *pairs, *mean[6:].tolist())
+    print(f"\nWorst: {ratios[:, 0].max():.3f}, and {ratios[:, 4].max():.3f} for fair\n")
+    easy = [means[kind][0] <= 1.015 and means[kind][1] <= 0.68 for kind in KINDS[1:]]
+    return means[""][0] <= 1.06 and all(easy)
+
+
+def imperfect(flight):
+    """For each imperfection, the last finish over each baseline's. And two forecasts."""
+    with tempfile.TemporaryDirectory() as scratch:
+        scenario = starting_later(load_scenario(flight[0]), flight[1], Path(scratch))
+        forecasts, ratios, usual_s = [], [], None
+        for changes in IMPERFECTIONS.values():
+            sleepers = [Event(user=u.id, asleep_s=10, awake_s=10) for u in scenario.users[:2]]
+            flown = replace(
+                scenario,
+                simulation=Simulation(**changes or {}),
+                events=tuple(sleepers) if changes is None else (),
+            )
+            if not ratios or changes is None or "rate_steps" in changes:
+                baselines_s = [simulate_baseline(flown, name).latency_s for name in BASELINES]
+                usual_s = usual_s or baselines_s
+            else:  # a hub with no controller needs no reports
+                baselines_s = usual_s
+            if ratios:
+                latency_s = simulate(flown).latency_s
+            else:
+                latency_s = simulate(
+                    flown, watch=lambda _, c: forecasts.append(forecast(c))
+                ).latency_s
+                whole_s = latency_s
+            ratios.append(np.divide(latency_s, baselines_s))
+    seconds = [round(share * whole_s) for share in (0.1, 0.5)]
+    return ratios, [(whole_s - second, *forecasts[second]) for second in seconds]
+
+
+def imperfections(paths, pool):
+    flights = pool.map(imperfect, list(itertools.product(paths, STARTS_S)), 1)
+    ratios, forecasts = map(np.array, zip(*flights, strict=True))
+    row("Imperfection", "Over equal", "Over fair")
+    row(*["---"] * 3)
+    for name, mean in zip(IMPERFECTIONS, ratios.mean(axis=0), strict=True):
+        row(name, *mean.tolist())
+    truth_s, low_s, _, high_s = forecasts.T
+    held, width = ((low_s <= truth_s) & (truth_s <= high_s)).mean(1), np.median(high_s / low_s, 1)
+    print()
+    row("Forecast made", "Holds the truth", "Median high ÷ low")
+    row(*["---"] * 3)
+    for name, *figures in zip(("a tenth of the way in", "half way"), held, width, strict=True):
+        row(name, f"{figures[0]:.0%}", f"{figures[1]:.2f}")
+    print()
+    return ratios.mean(axis=0)[:, 0].max() <= 1 and held.min() >= 0.8 and all(width <= (2.2, 1.5))
+
+
+def live_users():
+    row("Case", "`adaptive`, s", "equal, s", "fair, s")
+    row(*["---"] * 4)
+    passed = True
+    for name, (scenario, user) in LIVE_USERS.items():
+        flights = [simulate(scenario), *(simulate_baseline(scenario, b) for b in BASELINES)]
+        times = [hardware.finished_s[user].max() for hardware in flights]
+        row(name, *(f"{time_s:.1f}" for time_s in times))
+        passed &= times[0] <= 1.25 * min(times[1:])
+    print()
+    return passed
 
 
 def scripted():
@@ -155,4 +234,7 @@ if __name__ == "__main__":
     missions = Path(sys.argv[1]) if sys.argv[1:] else SHARED / "missions"
     if not any(missions.glob("*/mission.toml")):
         sys.exit(f"no missions in {missions}; name their folder")
-    sys.exit(0 if all([real_traces(missions), scripted()]) else "a figure was missed")
+    paths = sorted(missions.glob("*/mission.toml"))
+    with Pool() as pool:
+        met = [bounds(paths, pool), imperfections(paths, pool), live_users(), scripted()]
+    sys.exit(0 if all(met) else "a figure was missed")

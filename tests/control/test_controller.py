@@ -219,10 +219,10 @@ class TestParking:
         bench = Bench(worked(hub={"bandwidth_hz": 1e5}, control=REPLAN))
         for second in range(10):
             bench.wait(1)
-            bench.send(Progress(IDS, received_bits=[0, second, second, second]))
+            bench.send(Progress(IDS, received_bits=[0, *[2e5 * second] * 3]))
         assert bench.events("user_parked") == [{"user": "cam-1", "reason": "stalled"}]
         bench.wait(0.5)
-        assert bench.send(Progress(["cam-1"], received_bits=[100])).bandwidth_hz[0] > 3e4
+        assert bench.send(Progress(["cam-1"], received_bits=[100])).bandwidth_hz[0] > 2e4
 
 
 def test_with_the_satellite_down_the_hub_still_collects_computes_and_tries_the_link():

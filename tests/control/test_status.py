@@ -57,7 +57,10 @@ def test_the_status_tells_what_was_reported_and_changes_nothing():
 
 
 def test_the_nearer_of_deadline_and_battery_raises_the_alert():
-    assert kinds(flying(), deadline_left_s=101) == []
+    assert kinds(flying(), deadline_left_s=200) == []
+    assert kinds(flying(), deadline_left_s=101) == ["may_be_late"]
+    [late] = alerts(flying(), 1.0, 50)
+    assert late["certain"] and late["text"].startswith("will be late")
     controller = flying(Platform(endurance_s=80.5))
     assert [alerts(controller, 1.0, left_s)[0]["limit"] for left_s in (90, 70, -5)] == [
         "battery",
@@ -66,8 +69,8 @@ def test_the_nearer_of_deadline_and_battery_raises_the_alert():
     ]
     [late] = alerts(controller, 1.0, None)
     assert late["text"] == (
-        "the upload needs 100 s and the battery leaves 80 s; "
-        "it would take backhaul_bps=1.25e+05, or 20% less data"
+        "may be late: the upload needs 78 to 128 s and the battery leaves 80 s; "
+        "it would take a satellite link of 125 kbit/s, or 20% less data"
     )
 
 

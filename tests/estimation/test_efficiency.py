@@ -59,7 +59,8 @@ def test_cqi_is_modulation_times_code_rate(kind):
     expected = [bits * rate / 1024 for bits, rates in CQI_TABLES[kind].items() for rate in rates]
     found = [sample_efficiency(kind, float(cqi), 0) for cqi in range(16)]
     assert found == pytest.approx([0, *expected], abs=5.1e-5)
-    assert [sample_efficiency(kind, cqi, 0) for cqi in (-1, 7.5, 16)] == [None] * 3
+    assert [sample_efficiency(kind, cqi, 0) for cqi in (-1, 15.1, 16)] == [None] * 3
+    assert sample_efficiency(kind, 7.25, 0) == pytest.approx(0.75 * found[7] + 0.25 * found[8])
 
 
 @pytest.mark.parametrize("kind", CHANNEL_KINDS)

@@ -5,10 +5,10 @@ from eih_agent.estimation.satellite import SatelliteEstimator
 MEMORY_S = 30
 
 
-def after(reports, link=None, reserve_bps=0.0):
+def after(reports, link=None, granted_bps=1e12):
     link = link or SatelliteEstimator(1e6, 1e6)
     for rate_bps, saturated in reports:
-        link.add(max(link.last_time_s, 0) + 1, rate_bps, saturated, MEMORY_S, reserve_bps)
+        link.add(max(link.last_time_s, 0) + 1, rate_bps, saturated, MEMORY_S, granted_bps)
     return link
 
 
@@ -32,17 +32,27 @@ def test_an_outage_leaves_the_estimate_for_when_the_link_returns():
 
 
 def test_a_link_that_stays_very_slow_is_slow_and_not_down():
+    assert not after([(8e6, True)] * 30 + [(22e3, True)]).down
     link = after([(1e6, True)] * 30 + [(2e3, True)] * 30)
     assert (link.rate_bps, link.down) == (pytest.approx(2e3, rel=0.5), False)
 
 
-@pytest.mark.parametrize("reserve_bps", [0, 5e4])
-def test_a_shaper_that_holds_the_link_to_the_estimate_cannot_keep_it_low(reserve_bps):
-    link = after([(1e5, True)] * 30)
-    for _ in range(120):
-        saturated = link.rate_bps >= 3e6
-        after([(3e6 if saturated else link.rate_bps - reserve_bps, saturated)], link, reserve_bps)
-    assert link.rate_bps == pytest.approx(3e6, rel=0.05)
+@pytest.mark.parametrize("says_saturated", [False, True])
+@pytest.mark.parametrize("payload", [1.0, 0.95])
+def test_a_unit_that_stops_at_its_grant_cannot_keep_the_estimate_low(says_saturated, payload):
+    link = after([(1e4, True)] * 15)
+    for _ in range(60):
+        granted_bps = link.rate_bps * link.headroom
+        rate_bps = min(3e6, payload * granted_bps)
+        after([(rate_bps, says_saturated or rate_bps == 3e6)], link, granted_bps)
+    assert link.rate_bps == pytest.approx(3e6, rel=0.1)
+
+
+def test_a_step_is_expected_to_last_and_a_dip_of_a_rough_link_is_not():
+    dip = [(2e5, True)] * 8
+    steady = after([(1e6, True)] * 100 + dip)
+    rough = after([(1.2e6, True), (0.8e6, True)] * 50 + dip)
+    assert steady.outlook_bps(300) < 3e5 and rough.outlook_bps(300) > 8e5
 
 
 def test_with_little_traffic_a_fallen_estimate_drifts_back_to_the_nominal():

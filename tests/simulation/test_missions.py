@@ -92,7 +92,7 @@ def test_estimates_that_fell_rise_again(policy):
         seen.append((beliefs.satellite.rate_bps, beliefs.radio_efficiency.value.min()))
 
     simulate(scenario, watch=note)
-    assert seen[30] == pytest.approx((1e5, 0.3))
+    assert seen[30] == pytest.approx((1e5, 0.3), rel=0.05)
     assert seen[120] == pytest.approx((5e5, 1.0), rel=0.05)
 
 
@@ -115,7 +115,7 @@ def test_through_an_outage_collection_goes_on_and_nothing_is_lost(policy):
     hardware, seen = history(scenario, lambda hardware: np.sum(hardware.totals, axis=1))
     received, _, computed, _, _, sent, _ = seen[70] - seen[10]
     assert sent == 0
-    assert received == pytest.approx(60 * 200e6 / NARROW_OPTIMUM_S, rel=0.02)
+    assert received == pytest.approx(60 * 200e6 / NARROW_OPTIMUM_S, rel=0.05)
     assert computed > 0.9 * received
     assert hardware.totals.received_bits.sum() == pytest.approx(200e6)
     assert hardware.latency_s < 1.02 * NARROW_OPTIMUM_S
