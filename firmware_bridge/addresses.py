@@ -62,6 +62,22 @@ def tcp_listener(endpoint: str) -> socket.socket:
     return socket.create_server(address, family=family)
 
 
+def plain_call(endpoint: str, timeout_s: float) -> socket.socket:
+    """A connection to a ZeroMQ endpoint, without ZeroMQ."""
+    if endpoint.startswith("tcp://"):
+        host, port = host_and_port(endpoint)
+        return socket.create_connection((host, int(port)), timeout_s)
+    line = socket.socket(socket.AF_UNIX)
+    try:
+        line.settimeout(timeout_s)
+        path = endpoint.removeprefix("ipc://")
+        line.connect(f"\0{path[1:]}" if path.startswith("@") else path)
+    except OSError:
+        line.close()
+        raise
+    return line
+
+
 def bound_endpoint(listener: socket.socket) -> str:
     host, port, *_ = listener.getsockname()
     return f"tcp://[{host}]:{port}" if ":" in host else f"tcp://{host}:{port}"

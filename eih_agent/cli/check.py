@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from eih_agent.cli.relay import check_programs
 from eih_agent.daemon.ground.roles import read_holders
 from eih_agent.errors import InputError
 from eih_agent.ground.client import Client
@@ -29,6 +30,11 @@ def run(args: argparse.Namespace) -> None:
     for key, path in ("channel", scenario.traces.channel), ("backhaul", scenario.traces.backhaul):
         if path is not None and not os.access(path, os.R_OK):
             raise InputError(f"{args.file}: traces.{key}: cannot read {path}")
+    if scenario.relay:
+        try:
+            check_programs(scenario.relay)
+        except InputError as error:
+            raise InputError(f"{args.file}: {error}") from None
     warnings = list(_warnings(scenario))
     count = len(scenario.users)
     if args.json:

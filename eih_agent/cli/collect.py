@@ -6,19 +6,50 @@ from pathlib import Path
 
 from eih_agent.cli import datapath
 from eih_agent.errors import InputError
+from eih_agent.output import print_json, si, table
 from firmware_bridge.keys import read_public_key, read_secret_key
 from firmware_bridge.process import configure_logging
 from firmware_bridge.relay.centre.collector import Collector
+from firmware_bridge.relay.centre.manifest import Line, Manifest
 from firmware_bridge.relay.link import ServerKeys
 from firmware_bridge.relay.running import run_until_stopped
+
+_STATES = {
+    "original": "the original",
+    "on_hub": "converted; the hub keeps the original as {file:.10}",
+    "arrived": "converted; the original has arrived too",
+    "gone": "converted; the original is gone",
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", nargs="?", type=Path, metavar="DIR", help="gets a folder for each user")
     add("--listen", default="tcp://127.0.0.1:7461", metavar="ENDPOINT", help="where the hub calls")
+    add("--manifest", action="store_true", help="only list what has arrived in DIR")
     datapath.add_key_flags(parser, "this collector's")
     datapath.add_make_key(parser, "collector")
+
+
+def _list(folder: Path, as_json: bool) -> None:
+    if not (folder / ".eih").is_dir():
+        raise InputError(f"{folder} is not a collector's folder; at a centre, name one hub's")
+    manifest = Manifest(folder)
+    manifest.refresh()
+    files: list[Line] = [line | {"state": manifest.state(line)} for line in manifest.files.values()]
+    if as_json:
+        print_json({"files": files})
+        return
+    rows = (
+        [
+            f["path"],
+            f["time"],
+            si(f["size_bytes"], "B"),
+            _STATES[f["state"]].format(**f.get("source", {})),
+        ]
+        for f in files
+    )
+    print(table(["file", "arrived", "size", "is"], rows))
 
 
 def run(args: argparse.Namespace) -> None:
@@ -27,6 +58,9 @@ def run(args: argparse.Namespace) -> None:
         return
     if args.folder is None or (args.folder.exists() and not args.folder.is_dir()):
         raise InputError("name a folder to write the files into")
+    if args.manifest:
+        _list(args.folder, args.json)
+        return
     datapath.check_endpoint(args, "--listen", args.listen)
     with datapath.reading_keys():
         keys = args.hub_key and ServerKeys(

@@ -3,9 +3,11 @@
 import argparse
 import re
 import shutil
-from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from urllib.parse import unquote
+
+import structlog
 
 from eih_agent.cli import datapath
 from eih_agent.cli.arguments import checked
@@ -13,15 +15,19 @@ from eih_agent.errors import InputError
 from eih_agent.settings.fields import ENDPOINT
 from eih_agent.settings.load import load_scenario
 from eih_agent.settings.model import Scenario
-from eih_agent.settings.relay import Relay, RelayUser
+from eih_agent.settings.relay import Relay, RelayHttp, RelayUser
+from eih_agent.settings.text import decode
 from firmware_bridge.keys import ClientKeys, read_key_folder, read_secret_key
 from firmware_bridge.process import configure_logging
-from firmware_bridge.relay.hub.loop import Hub, HubSettings
-from firmware_bridge.relay.hub.processors import Command, Processor
+from firmware_bridge.protocol.checks import TOKEN_HASH
+from firmware_bridge.relay.hub.loop import Hub
+from firmware_bridge.relay.hub.processors import Command, Processor, previews
+from firmware_bridge.relay.hub.settings import HttpSettings, HubSettings
 from firmware_bridge.relay.link import ServerKeys
 from firmware_bridge.relay.running import run_until_stopped
 from firmware_bridge.transport import is_local
 
+_EXTRAS = {"photo": ("PIL", "photos"), "zstd": ("zstandard", "zstd"), "http": ("aiohttp", "web")}
 _LEAST_TABLE = """
     [relay]
     store = "store"
@@ -43,19 +49,46 @@ def run(args: argparse.Namespace) -> None:
         return
     if args.config is None:
         raise InputError("give the hub's settings with -c FILE")
-    scenario = load_scenario(args.config)
-    if scenario.relay is None:
-        raise InputError(f"{args.config}: this needs a [relay] table, at the least:{_LEAST_TABLE}")
-    with datapath.reading_keys():
-        settings = _settings(scenario, scenario.relay, args.endpoint or scenario.agent.endpoint)
+    settings = _read(args)
     configure_logging()
-    hub = run_until_stopped(partial(Hub, settings=settings))
+
+    def reload(hub: Hub) -> None:
+        nonlocal settings
+        try:
+            hub.take_settings(settings := _read(args))
+            structlog.get_logger().info("reloaded")
+        except (InputError, OSError) as error:
+            structlog.get_logger().error("reload_refused", reason=str(error))
+
+    hub = run_until_stopped(lambda stack: Hub(stack, settings), reload=reload)
     datapath.summarise(
         args,
         hub.progress(),
         "Bytes received: {received_bytes:,}. Computed on: {computed_bytes:,}. "
         "Sent on: {sent_bytes:,}. Still stored: {stored_bytes:,}.",
     )
+
+
+def _read(args: argparse.Namespace) -> HubSettings:
+    scenario = load_scenario(args.config)
+    if scenario.relay is None:
+        raise InputError(f"{args.config}: this needs a [relay] table, at the least:{_LEAST_TABLE}")
+    check_programs(scenario.relay)
+    with datapath.reading_keys():
+        return _settings(scenario, scenario.relay, args.endpoint or scenario.agent.endpoint)
+
+
+def check_programs(relay: Relay) -> None:
+    """Raises InputError if a command or an extra that the settings need is not installed."""
+    for user in relay.users:
+        if user.command and not shutil.which(user.command[0]):
+            raise InputError(
+                f"relay.user[{user.id!r}].command: no program {user.command[0]!r} to run"
+            )
+    used = {relay.processor, *(user.processor for user in relay.users), relay.http and "http"}
+    for use, (module, extra) in _EXTRAS.items():
+        if use in used and not find_spec(module):
+            raise InputError(f"relay: {use} needs the extra {extra}: pip install '.[{extra}]'")
 
 
 def _settings(scenario: Scenario, relay: Relay, agent: str | None) -> HubSettings:
@@ -74,8 +107,11 @@ def _settings(scenario: Scenario, relay: Relay, agent: str | None) -> HubSetting
         collector=relay.collector,
         core_cps=relay.core_cps or scenario.hub.compute_cps / relay.workers,
         workers=relay.workers,
-        processor=relay.processor,
-        processors={user.id: _processor(user) for user in relay.users},
+        processor=_processor(RelayUser("", relay.processor), relay),
+        processors={user.id: _processor(user, relay) for user in relay.users},
+        originals=relay.originals,
+        measures_air=scenario.wifi is None,
+        http=_http(relay.http) if relay.http else None,
         pace_uploads=relay.pace_uploads,
         sensor_keys=sensor_keys,
         collector_keys=_client_keys(relay.collector_key, secret),
@@ -90,9 +126,25 @@ def _client_keys(server: Path | None, secret: Path | None) -> ClientKeys | None:
     return ClientKeys.load(server, secret) if server and secret else None
 
 
-def _processor(user: RelayUser) -> Processor:
-    if user.command is None:
-        return user.processor or "none"
-    if not shutil.which(user.command[0]):
-        raise InputError(f"relay.user[{user.id!r}].command: no program {user.command[0]!r} to run")
-    return Command(user.command, user.time_limit_s, user.suffix)
+def _processor(user: RelayUser, relay: Relay) -> Processor:
+    if user.command:
+        return Command(user.command, user.time_limit_s, user.suffix)
+    if user.processor == "photo":
+        return previews(relay.preview_pixels, user.time_limit_s)
+    return user.processor or "none"
+
+
+def _http(http: RelayHttp) -> HttpSettings:
+    hashes = {}
+    if http.tokens and not http.tokens.is_dir():
+        raise InputError(f"relay.http.tokens: {http.tokens} must be a folder of .token files")
+    for path in sorted(http.tokens.glob("*.token")) if http.tokens else ():
+        words = decode(path.read_bytes()).lower().split()
+        if not (words and TOKEN_HASH[0](words[0])):
+            raise InputError(f"{path} must hold the SHA-256 of a token in hex, and not the token")
+        hashes[words[0]] = unquote(path.stem)
+    certificate = (
+        (http.certificate, http.private_key) if http.certificate and http.private_key else None
+    )
+    most_bytes = int(http.max_upload_bits // 8)
+    return HttpSettings(http.listen, hashes, certificate, most_bytes, http.max_connections)

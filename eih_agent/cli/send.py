@@ -7,6 +7,9 @@ from pathlib import Path
 
 from eih_agent.cli import datapath
 from eih_agent.errors import InputError, Refusal
+from eih_agent.settings.fields import Place, build
+from eih_agent.settings.load import read_document
+from eih_agent.settings.relay import SensorFile
 from firmware_bridge.keys import ClientKeys
 from firmware_bridge.process import configure_logging
 from firmware_bridge.protocol.limits import MAX_ID_BYTES, valid_id
@@ -15,28 +18,36 @@ from firmware_bridge.relay.running import run_until_stopped
 from firmware_bridge.relay.sensor.outbox import Outbox
 from firmware_bridge.relay.sensor.sender import Sender
 
+_HUB = "tcp://127.0.0.1:7460"
 _FAILURES_SHOWN = 10
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("paths", nargs="*", type=Path, metavar="PATH", help="files, and folders of them")
-    add("--user", required=True, metavar="ID", help="this sensor's id in the hub's settings")
-    add("--hub", default="tcp://127.0.0.1:7460", metavar="ENDPOINT", help="the hub's relay.listen")
+    add("-c", "--config", metavar="FILE", type=Path, help="a sensor.toml, which holds these flags")
+    add("--user", metavar="ID", help="this sensor's id in the hub's settings")
+    add("--hub", metavar="ENDPOINT", help=f"the hub's relay.listen ({_HUB})")
     add("--watch", action="store_true", help="keep running, and send what appears or changes")
     add(
         "--settle",
         type=float,
-        default=2.0,
         metavar="S",
         help="seconds for which a watched file must not have changed (2)",
     )
     add("--delete", action="store_true", help="delete each file once it is on the hub's disk")
+    add("--urgent", action="store_true", help="these files pass the sensor's others, and the hub's")
+    for flag, meaning in (
+        ("--urgent-names", "only files named so are urgent, as in 'alarm-*'"),
+        ("--log-names", "files named so are sent while they grow, even if they are not text"),
+    ):
+        add(flag, action="append", default=[], metavar="PATTERN", help=meaning)
     datapath.add_key_flags(parser, "this sensor's")
     datapath.add_make_key(parser, "ID")
 
 
 def run(args: argparse.Namespace) -> None:
+    _fill_in(args)
     if not valid_id(args.user):
         raise InputError(f"--user must be printable text of 1 to {MAX_ID_BYTES} bytes")
     if args.make_key:
@@ -46,7 +57,12 @@ def run(args: argparse.Namespace) -> None:
     with datapath.reading_keys():
         keys = args.hub_key and ClientKeys.load(args.hub_key, args.secret_key)
     configure_logging()
-    outbox = Outbox(args.paths, args.settle if args.watch else None)
+    outbox = Outbox(
+        args.paths,
+        args.settle if args.watch else None,
+        ["*"] if args.urgent else args.urgent_names,
+        args.log_names,
+    )
     start = partial(
         Sender, outbox=outbox, user=args.user, hub=args.hub, keys=keys, delete=args.delete
     )
@@ -61,6 +77,24 @@ def run(args: argparse.Namespace) -> None:
         raise Refusal("\n".join([f"could not send {len(sender.failed):,} of the files:", *lines]))
     if figures["waiting_files"] and not args.watch:
         raise Refusal("stopped before the end; the same command carries on from here")
+
+
+def _fill_in(args: argparse.Namespace) -> None:
+    """A flag outranks the file."""
+    if args.config:
+        place = Place(str(args.config), args.config.absolute().parent)
+        for name, value in vars(
+            build(SensorFile, read_document(args.config), place).sensor
+        ).items():
+            flag = name.removesuffix("_s")
+            if (
+                any(getattr(args, flag) is unset for unset in (None, False))
+                or getattr(args, flag) == []
+            ):
+                setattr(args, flag, value)
+    if args.user is None:
+        raise InputError("give --user, or a sensor's file with -c")
+    args.hub, args.settle = args.hub or _HUB, 2.0 if args.settle is None else args.settle
 
 
 def _check(args: argparse.Namespace) -> None:

@@ -84,7 +84,8 @@ class Queues:
             np.sum(computed + sent) / ahead_s
         )
         feed_bps = np.maximum(lacking / (_FILL_TICKS * self._tick_s), ending)
-        return np.minimum(feed_bps, demand.data_bits / self._tick_s)
+        most_bps: Floats = np.minimum(feed_bps, _FILL_TICKS * demand.data_bits / self._tick_s)
+        return most_bps
 
     def move_floors_to_the_heads(self, arriving_bps: Floats) -> None:
         """A head gets only what it has data for, so a unit that cannot lend does not idle."""

@@ -14,7 +14,7 @@ from eih_agent.estimation.radios import RADIOS, Shortfall
 from eih_agent.planning.fading import rayleigh_efficiency
 from eih_agent.planning.problem import Capacity, Demand, Floats
 from eih_agent.settings.control import Control
-from eih_agent.settings.drivers import Cgroup, Serial, Tc
+from eih_agent.settings.drivers import Cgroup, Serial, Tc, Wifi
 from eih_agent.settings.fields import (
     ENDPOINT,
     Choice,
@@ -127,6 +127,7 @@ class Scenario:
     ground: Ground | None = None
     record: Record = field(default_factory=Record)
     tc: Tc | None = None
+    wifi: Wifi | None = None
     cgroup: Cgroup | None = None
     serial: Serial | None = None
     relay: Relay | None = None

@@ -23,6 +23,7 @@ from firmware_bridge.protocol.limits import MAX_ID_BYTES, MAX_USERS, valid_id
 from firmware_bridge.relay.wire import CODECS, MAX_FILE_BYTES
 from firmware_bridge.transport import is_local
 
+_PROCESSOR = Choice(*CODECS, "photo")
 _SUFFIX = Text('an ending such as ".jpg"', re.compile(r"(\.[A-Za-z0-9]{1,10})?").fullmatch)
 
 
@@ -31,7 +32,7 @@ def _valid_address(text: str) -> bool:
     return match is not None and int(match[1]) < 2**16
 
 
-_ADDRESS = Text('"HOST:PORT", such as "0.0.0.0:7462"', _valid_address)
+ADDRESS = Text('"HOST:PORT", such as "0.0.0.0:7462"', _valid_address)
 
 
 class _Arguments(Kind):
@@ -55,10 +56,18 @@ class _Arguments(Kind):
         return list(value)
 
 
+class _Patterns(Kind):
+    def read(self, value: object, place: Place) -> tuple[str, ...]:
+        pattern = Text('a pattern of names, such as "alarm-*"')
+        return tuple(
+            pattern.read(one, place) for one in (value if type(value) is list else [value])
+        )
+
+
 @dataclass(frozen=True)
 class RelayUser:
     id: Annotated[str, Text(f"printable text of 1 to {MAX_ID_BYTES} bytes", valid_id)]
-    processor: Annotated[str | None, Choice(*CODECS)] = None
+    processor: Annotated[str | None, _PROCESSOR] = None
     command: Annotated[tuple[str, ...] | None, _Arguments()] = None
     time_limit_s: Annotated[float, Quantity("s", positive=True, most=86400)] = 60.0
     suffix: Annotated[str, _SUFFIX] = ""
@@ -70,7 +79,7 @@ class RelayUser:
 
 @dataclass(frozen=True)
 class RelayHttp:
-    listen: Annotated[str, _ADDRESS]
+    listen: Annotated[str, ADDRESS]
     tokens: Annotated[Path | None, FilePath()] = None
     certificate: Annotated[Path | None, FilePath()] = None
     private_key: Annotated[Path | None, FilePath()] = None
@@ -91,7 +100,9 @@ class Relay:
     sensor_keys: Annotated[Path | None, FilePath()] = None
     collector_key: Annotated[Path | None, FilePath()] = None
     agent_key: Annotated[Path | None, FilePath()] = None
-    processor: Annotated[str, Choice(*CODECS)] = "zlib"
+    processor: Annotated[str, _PROCESSOR] = "zlib"
+    preview_pixels: Annotated[int, Integer(16, 8000)] = 1280
+    originals: Annotated[str, Choice("on_request", "when_idle", "never")] = "on_request"
     workers: Annotated[int, Integer(1, 64)] = 1
     core_cps: Annotated[float | None, Quantity("cycles/s", positive=True)] = None
     pace_uploads: Annotated[bool, Flag()] = False
@@ -106,3 +117,23 @@ class Relay:
             raise InputError("secret_key must be given with the other keys")
         if len({user.id for user in self.users}) < len(self.users):
             raise InputError("two [[relay.user]] tables have the same id")
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """The flags of `eih send`, in a file."""
+
+    user: Annotated[str, Text(f"printable text of 1 to {MAX_ID_BYTES} bytes", valid_id)]
+    hub: Annotated[str | None, ENDPOINT] = None
+    hub_key: Annotated[Path | None, FilePath()] = None
+    secret_key: Annotated[Path | None, FilePath()] = None
+    watch: Annotated[bool, Flag()] = False
+    settle_s: Annotated[float | None, Quantity("s", most=86400)] = None
+    delete: Annotated[bool, Flag()] = False
+    urgent_names: Annotated[tuple[str, ...], _Patterns()] = ()
+    log_names: Annotated[tuple[str, ...], _Patterns()] = ()
+
+
+@dataclass(frozen=True)
+class SensorFile:
+    sensor: Sensor

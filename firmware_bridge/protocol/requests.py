@@ -14,6 +14,7 @@ is the same as doing it once, so a request whose answer was lost is simply made 
 """
 
 import hashlib
+import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypedDict
@@ -68,6 +69,11 @@ class Answer:
     files: Sequence[FileEntry] | None = None
     knocks: Sequence[Knock] | None = None
     total: int | None = None  # of the whole list
+
+
+def new_token() -> str:
+    """128 random bits as hex, which is safe in a URL, a header and a shell."""
+    return secrets.token_hex(16)
 
 
 def token_hash(token: str) -> str:

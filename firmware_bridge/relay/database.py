@@ -1,17 +1,25 @@
 """The SQLite file behind the hub's store and the collector's books."""
 
+import ctypes
 import os
 import sqlite3
+import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-FORMAT = 1
+from firmware_bridge.relay.wire import File
+
 FINISHED_KEPT = 100_000
 _JOURNAL_BYTES = 512 << 10
+_MANY = 8
+_syncfs = (
+    getattr(ctypes.CDLL(None, use_errno=True), "syncfs", None) if sys.platform == "linux" else None
+)
 _BATCH_S = 0.05
+_BATCH_BYTES = 2 << 20  # so much is worth a write at once, since the sender's window may be full
 _LONGEST_STALL_S = 2.0
 
 # A write-ahead log cannot delete on a full disk. A journal that keeps its space can.
@@ -26,45 +34,69 @@ class StorageError(OSError):
     """The disk is full, or the file is not ours. Nothing was changed."""
 
 
-def sync(path: Path) -> None:
+def sync(path: Path, call: Callable[[int], object] | None = None) -> None:
     """Make a file's contents, or a folder's entries, durable."""
-    descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+    except PermissionError:
+        if path.is_dir():  # Windows cannot open one, and keeps its entries in a journal
+            return
+        raise
+    try:
+        (call or os.fsync)(descriptor)
     finally:
         os.close(descriptor)
+
+
+def sync_all(paths: Sequence[Path]) -> None:
+    """All on one disk. For many, flushing that whole disk once is far quicker."""
+
+    def flush_disk(descriptor: int) -> None:
+        if _syncfs and _syncfs(descriptor):
+            raise OSError(code := ctypes.get_errno(), os.strerror(code))
+
+    if _syncfs and len(paths) > _MANY:
+        sync(paths[0], flush_disk)
+        return
+    for path in paths:
+        sync(path)
 
 
 class Database:
     """Held by one process at a time. Remembers the keys of the last files that were finished."""
 
-    def __init__(self, path: Path, schema: str) -> None:
+    def __init__(self, path: Path, steps: Sequence[str]) -> None:
+        """Each of `steps` makes the next format, so an older file is brought up to date."""
         self._path = path
         path.parent.mkdir(parents=True, exist_ok=True)
         with self._explained():
             self._connection = sqlite3.connect(path, timeout=1, isolation_level=None)
             self.run = self._connection.execute
             try:
-                self._prepare(schema)
+                self._prepare(steps)
             except BaseException:
                 self.close()
                 raise
         with suppress(OSError, AttributeError), Path(f"{path}-journal").open("ab") as journal:
             os.posix_fallocate(journal.fileno(), 0, _JOURNAL_BYTES)
         for folder in path.absolute().parents[:3]:
-            with suppress(PermissionError):  # then we did not make it
-                sync(folder)
+            sync(folder)
 
-    def _prepare(self, schema: str) -> None:
-        found = self.value("PRAGMA user_version")
-        if found != FORMAT and (found or self.value("SELECT count(*) FROM sqlite_master")):
-            raise StorageError(f"{self._path} has format {found}, and this release reads {FORMAT}")
+    def _prepare(self, steps: Sequence[str]) -> None:
+        found, newest = self.value("PRAGMA user_version"), len(steps)
+        foreign = not found and self.value("SELECT count(*) FROM sqlite_master")
+        if foreign or not 0 <= found <= newest:
+            raise StorageError(
+                f"{self._path} has format {found}, and this release reads up to {newest}"
+            )
         if not found:
             self.run("PRAGMA auto_vacuum = INCREMENTAL")
         self._connection.executescript(_PRAGMAS)
-        if not found:
+        if found < newest:
+            self._connection.create_function("file_key", 4, lambda *file: File(*file).key)
+            script = _FINISHED * (not found) + "".join(steps[found:])
             self._connection.executescript(
-                f"BEGIN; {_FINISHED} {schema} PRAGMA user_version = {FORMAT}; COMMIT;"
+                f"BEGIN; {script} PRAGMA user_version = {newest}; COMMIT;"
             )
 
     def close(self) -> None:
@@ -117,6 +149,9 @@ class Batches:
     def __init__(self) -> None:
         self.due_s = 0.0
         self.stall_s = 0.0  # the longest of the recent writes
+
+    def is_due(self, now: float, waiting_bytes: int) -> bool:
+        return now >= self.due_s or waiting_bytes >= _BATCH_BYTES
 
     @contextmanager
     def writing(self) -> Iterator[None]:

@@ -5,7 +5,9 @@ hangs up when answers stop, and waits twice as long next time in case the link w
 """
 
 import itertools
+import math
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
@@ -42,7 +44,6 @@ def _open(stack: ExitStack, kind: int) -> transport.Socket:
     stack.callback(context.destroy)
     socket = transport.open_socket(context, kind, queue=2 * _MOST_IN_FLIGHT)
     socket.maxmsgsize = 2 * wire.CHUNK_BYTES
-    socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 60  # frees what a dead caller left
     return socket
 
 
@@ -53,6 +54,7 @@ class Caller(Generic[T]):
         self.window = Window()
         self.connected = False
         self.key_refused = False
+        self.heard_s = -math.inf
         self._endpoint = endpoint
         self._numbers = itertools.count()
         self._flight: dict[int, tuple[T, Ticket | None]] = {}
@@ -73,7 +75,9 @@ class Caller(Generic[T]):
     def has_room(self, now: float) -> bool:
         return self.connected and len(self._flight) < _MOST_IN_FLIGHT and self.window.is_open(now)
 
-    def request(self, token: T, make: Callable[[int], wire.Offer | wire.Chunk]) -> None:
+    def request(
+        self, token: T, make: Callable[[int], wire.Offer | wire.Chunk | wire.Dropped]
+    ) -> None:
         """Send the message that `make` builds around a fresh number."""
         message = make(next(self._numbers))
         ticket = None
@@ -98,7 +102,7 @@ class Caller(Generic[T]):
             except ProtocolError as error:
                 self._log.warning("bad_message", reason=str(error))
                 continue
-            now = time.monotonic()
+            now = self.heard_s = time.monotonic()
             if not isinstance(message, wire.Receipt):
                 yield None, message
             elif message.number in self._flight:
@@ -111,8 +115,11 @@ class Caller(Generic[T]):
                 yield token, message
             self._waiting_since_s = now if self._flight or not self.connected else None
 
-    def losses(self) -> list[T]:
-        """Look after the connection. Returns the tokens that will get no receipt."""
+    def losses(self, patient: bool = False) -> list[T]:
+        """Look after the connection. Returns the tokens that will get no receipt.
+
+        `patient` says that the peer is known to be alive, so the link may only be slow.
+        """
         now = time.monotonic()
         while self._monitor.poll(0):
             event = recv_monitor_message(self._monitor)["event"]
@@ -125,6 +132,8 @@ class Caller(Generic[T]):
                 self.key_refused |= event == zmq.EVENT_HANDSHAKE_FAILED_AUTH
                 self._waiting_since_s = self._waiting_since_s or now
         patience_s = self._patience_s if self.connected else PATIENCE_S
+        if self.window.in_flight and (patient or not self.window.round_trip_s):
+            patience_s = max(patience_s, 3 * PATIENCE_S)
         if self._waiting_since_s is not None and now > self._waiting_since_s + patience_s:
             self._log.warning("key_refused" if self.key_refused else "no_answer")
             if self.connected:
@@ -158,15 +167,17 @@ class Listener:
         self._log = ThrottledLog(structlog.get_logger())
         self._socket = _open(stack, zmq.ROUTER)
         self.sockets = [self._socket]
+        self.refused_keys: deque[bytes] = deque(maxlen=100)
         if keys:
             self._gatekeeper = Gatekeeper(self._socket.context)
             self._gatekeeper.guard(self._socket, holder, keys.secret_key, keys.allowed)
             self.sockets.append(self._gatekeeper.socket)
-        stack.enter_context(transport.listening(self._socket, endpoint, holder))
+        self.acceptor = stack.enter_context(transport.listening(self._socket, endpoint, holder))
 
     def calls(self) -> Iterator[Call]:
         if self._keys and self._gatekeeper.socket.poll(0) and (key := self._gatekeeper.answer()):
             self._log.warning("unknown_key", key=key.decode())
+            self.refused_keys.append(key)
         for _ in range(_MOST_READ):
             try:
                 peer, *frames = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)

@@ -1,6 +1,7 @@
 """The loop of all three ends: step until told to stop, and say how it is going."""
 
 import select
+import signal
 import sqlite3
 import time
 from collections.abc import Callable
@@ -27,19 +28,27 @@ E = TypeVar("E", bound=End)
 
 
 def run_until_stopped(
-    start: Callable[[ExitStack], E], done: Callable[[E], bool] = lambda end: False
+    start: Callable[[ExitStack], E],
+    done: Callable[[E], bool] = lambda end: False,
+    reload: Callable[[E], object] = lambda end: None,
 ) -> E:
-    """After an I/O error nobody knows what reached the disk, so it starts again as after a kill."""
+    """SIGHUP calls `reload`.
+
+    After an I/O error nobody knows what reached the disk, so it starts again as after a kill.
+    """
+    hang_up = {signal.SIGHUP} if hasattr(signal, "SIGHUP") else set()
     log = structlog.get_logger()
     faults = ThrottledLog(log)
     shown, show_s = None, time.monotonic() + _PROGRESS_S
-    with catching() as signals:
+    with catching(signal.SIGTERM, signal.SIGINT, *hang_up) as signals:
         while True:
             try:
                 with ExitStack() as stack:
                     end = start(stack)
                     log.info("started")
-                    while not done(end) and not signals.take():
+                    while not done(end) and (caught := signals.take()) <= hang_up:
+                        if caught:
+                            reload(end)
                         end.step()
                         if time.monotonic() >= show_s:
                             show_s = time.monotonic() + _PROGRESS_S
@@ -48,7 +57,7 @@ def run_until_stopped(
                     return end
             except sqlite3.OperationalError as error:
                 faults.warning("cannot_store", reason=str(error))
-                if select.select([signals], [], [], _REOPEN_S)[0]:
+                if select.select([signals], [], [], _REOPEN_S)[0] and signals.take() - hang_up:
                     raise StorageError(f"stopped while the disk was failing: {error}") from None
             except sqlite3.DatabaseError as error:
                 raise StorageError(f"the store is damaged: {error}") from None

@@ -14,10 +14,11 @@ MOST_BYTES = 8 << 20
 _LEAST_BYTES = 2 * CHUNK_BYTES
 _QUEUE_S = 0.25  # covers the receiver's batches of fsync
 _GAIN = 1.25
+_GAIN_WITHOUT_QUEUE = 2.5
 _REMEASURE_S = 60.0  # a route may get longer, and only an empty link shows that
 _QUEUED_S = 0.1
+_LONG_QUEUE_S = 1.5
 _SPAN_S = 1.0
-DOWN_S = 3.0
 
 
 class Ticket(NamedTuple):
@@ -56,15 +57,23 @@ class Window:
     def delivered(self, ticket: Ticket, now: float) -> None:
         self.in_flight -= ticket.size
         self._delivered += ticket.size
+        self._span_bytes += ticket.size
         self._progress_s = now
         self.round_trip_s = trip_s = max(now - ticket.sent_s, 1e-6)
         self._base_s = trip_s if ticket.alone else min(self._base_s, trip_s)
-        self._always_queued &= trip_s > self._base_s + _QUEUED_S + self.stall_s
+        queue_s = trip_s - self._base_s - self.stall_s
+        self._always_queued &= queue_s > _QUEUED_S
         rate = (self._delivered - ticket.delivered_before) / trip_s
-        wanted = rate * (_GAIN * self._base_s + _QUEUE_S + 2 * self.stall_s) + CHUNK_BYTES
-        # In one round trip it may double or lose a third, so one late receipt costs little.
-        wanted = min(max(wanted, self._limit - ticket.size / 3), self._limit + ticket.size)
+        gain = _GAIN if queue_s > _QUEUED_S else _GAIN_WITHOUT_QUEUE
+        wanted = rate * (gain * self._base_s + _QUEUE_S + 2 * self.stall_s) + CHUNK_BYTES
+        # In one round trip it may triple or lose a third, so one late receipt costs little.
+        least = self._limit - ticket.size * (1 / 3 if queue_s < _LONG_QUEUE_S else 2)
+        wanted = min(max(wanted, least), self._limit + 2 * ticket.size)
         self._limit = max(_LEAST_BYTES, min(wanted, MOST_BYTES))
+
+    def delivered_beside(self, size: int) -> None:
+        """Count what another connection carried over the same link."""
+        self._span_bytes += size
 
     def throughput(self, now: float) -> Backhaul | None:
         """What the link did since the last answer, or None if it is too early to say.
@@ -72,18 +81,13 @@ class Window:
         It was saturated if the window filled and every chunk met a queue. A link that is held
         back by the schedule, or by a window that is still growing, is not.
         """
-        span_s = self._progress_s - self._span_start_s
-        delivered = self._delivered - self._span_start_bytes
+        span_s, delivered = self._progress_s - self._span_start_s, self._span_bytes
         if delivered and (span_s >= _SPAN_S or not self.in_flight):
             saturated = self._filled and self._always_queued and span_s >= _SPAN_S
             self._begin_span(self._progress_s)
             return Backhaul(8 * delivered / max(span_s, _SPAN_S), saturated)
-        if not self.in_flight:
-            return Backhaul(0.0, saturated=False)
-        if now - self._progress_s > max(DOWN_S, 3 * self.round_trip_s):
-            return Backhaul(0.0, saturated=True)
-        return None
+        return None if self.in_flight else Backhaul(0.0, saturated=False)
 
     def _begin_span(self, start_s: float) -> None:
-        self._span_start_s, self._span_start_bytes = start_s, self._delivered
-        self._filled, self._always_queued = False, True
+        self._span_start_s, self._span_bytes, self._always_queued = start_s, 0, True
+        self._filled = self.in_flight + CHUNK_BYTES >= self._limit

@@ -35,6 +35,10 @@ class File(NamedTuple):
         return _key(self)
 
     @property
+    def shown(self) -> str:
+        return self.name.decode(errors="backslashreplace")
+
+    @property
     def chunks(self) -> int:
         """An empty file has one empty chunk."""
         return max(1, -(-self.size // CHUNK_BYTES))
@@ -60,6 +64,26 @@ class Tail(NamedTuple):
         """The new bytes, under a name that serves where they cannot be joined to the log."""
         mark = b".from-%d-%s" % (self.offset, self.after_sha256[:4].hex().encode())
         return File(user, self.name[: MAX_NAME_BYTES - len(mark)] + mark, size, sha256)
+
+    def log(self, end: File) -> File:
+        """The whole log, once that end is on it."""
+        return File(end.user, self.name, self.offset + end.size, self.after_sha256)
+
+
+class Origin(NamedTuple):
+    """What a file is made from, as its chunks say and both stores keep it."""
+
+    tail: Tail | None = None
+    source: File | None = None
+    source_kept: bool | None = None
+
+    def packed(self) -> bytes | None:
+        return msgpack.packb(self) if any(self) else None
+
+    @classmethod
+    def unpacked(cls, packed: bytes | None) -> "Origin":
+        tail, source, kept = msgpack.unpackb(packed) if packed else cls()
+        return cls(tail and Tail(*tail), source and File(*source), kept)
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,6 +117,7 @@ class Receipt:
     error: str | None = None  # why the chunk was not taken
     known_bytes: int | None = None  # for an offer: the last version of that name that the hub took
     known_sha256: bytes | None = None
+    final: bool | None = None  # the error holds for the whole file, which is to be given up
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,6 +138,7 @@ class Grant:
     window_bytes: int  # at most this much without a receipt
     rate_bps: int | None = None
     reason: str | None = None  # why the window is shut
+    urgent_bytes: int | None = None  # so much urgent data may go, whatever the window and the rate
 
 
 @dataclass(frozen=True, slots=True)
@@ -177,7 +203,8 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     **dict.fromkeys(("waiting_bytes", "urgent_bytes", "window_bytes", "known_bytes"), _COUNT),
     **dict.fromkeys(("error", "reason"), (_is_text, "text of at most 300 characters")),
     **dict.fromkeys(
-        ("urgent", "held", "source_kept"), (lambda value: type(value) is bool, "true or false")
+        ("urgent", "held", "source_kept", "final"),
+        (lambda value: type(value) is bool, "true or false"),
     ),
     **dict.fromkeys(
         ("file", "source"),

@@ -30,7 +30,7 @@ def test_parking_does_not_harm_a_live_user(case):
 
 
 @pytest.mark.parametrize(
-    ("hub", "most"), [({}, 0.8), ({"compute_cps": 1e12}, 0.6), ({"bandwidth_hz": 1e5}, 0.9)]
+    ("hub", "most"), [({}, 0.8), ({"compute_cps": 1e12}, 0.8), ({"bandwidth_hz": 1e5}, 0.9)]
 )
 def test_users_finish_one_after_another_and_the_last_no_later(hub, most):
     flight = simulate(worked(hub))

@@ -6,12 +6,17 @@ import resource
 import subprocess
 import tempfile
 import time
-from contextlib import ExitStack
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
+from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
 
+from firmware_bridge.protocol.requests import token_hash
+from firmware_bridge.relay.centre.manifest import Manifest
 from tests.firmware_bridge.relay.ends import Site, contents, noise, text, write
+from tests.ground.hub import free_port
 from tests.support import EIH, wait_until
 
 SETTINGS = """
@@ -28,10 +33,16 @@ endpoint = "ipc://agent.sock"
 store = "store"
 listen = "ipc://hub.sock"
 collector = "ipc://link.sock"
+originals = "when_idle"
+
+[relay.http]
+listen = "127.0.0.1:PORT"
+tokens = "tokens"
 
 [[relay.user]]
 id = "b"
 command = ["dd", "if={input}", "of={output}", "bs=1000", "count=1"]
+suffix = ".small"
 
 [[user]]
 id = "a"
@@ -49,8 +60,8 @@ LINES = {
     "agent": "run -c hub.toml",
     "relay": "relay -c hub.toml",
     "collector": "collect out --listen ipc://collector.sock",
-    "a": "send a --user a --hub ipc://hub.sock --watch --settle 0 --delete",
-    "b": "send b --user b --hub ipc://hub.sock --watch --settle 0",
+    "a": "send a --user a --hub ipc://hub.sock --watch --settle 0 --delete --urgent-names *[02468].dat",
+    "b": "send b --user b --hub ipc://hub.sock --watch --settle 0 --delete",
 }
 UNLIMITED = resource.RLIM_INFINITY
 
@@ -86,13 +97,16 @@ class Mission:
     def __init__(self, stack, folder, seed):
         self.chance = random.Random(seed)
         self.folder = folder
-        (folder / "hub.toml").write_text(SETTINGS)
+        self.port = free_port()
+        (folder / "hub.toml").write_text(SETTINGS.replace("PORT", str(self.port)))
+        write(folder, {"tokens/a.token": token_hash("secret").encode()})
         (folder / "a").mkdir(), (folder / "b").mkdir()
         self.link = Site(stack, folder).link(rate_bps=2e7, delay_s=0.01)
         self.members = {name: Member(folder, line) for name, line in LINES.items()}
         for member in self.members.values():
             stack.callback(member.kill)
-        self.sent, self.arrived = {}, {}
+        self.sent, self.arrived, self.unanswered = {}, {}, {}
+        self.uploads = stack.enter_context(ThreadPoolExecutor(2))
 
     def produce(self):
         for user in "ab":
@@ -101,6 +115,16 @@ class Mission:
             name = f"{user}/{len(self.sent)}.dat"
             (write(self.folder, {"next": data}) / "next").rename(self.folder / name)
             self.sent[name] = data
+        name = f"http-{len(self.sent)}-{len(self.unanswered)}"
+        self.unanswered[f"a/{name}"] = data
+        self.uploads.submit(self.put, name + "?urgent" * (size < 9000), data)
+
+    def put(self, path, data):
+        """Only what the hub has acknowledged must arrive."""
+        with suppress(OSError), closing(HTTPConnection("127.0.0.1", self.port, 20)) as line:
+            line.request("PUT", f"/{path}", data, {"Authorization": "Bearer secret"})
+            if line.getresponse().status == 201:
+                self.sent[f"a/{path.removesuffix('?urgent')}"] = data
 
     def consume(self):
         """Take files away as they appear, so that a second copy could not hide behind the first."""
@@ -108,10 +132,12 @@ class Mission:
             member.is_up()  # and has not crashed
         for name, data in contents(self.folder / "out").items():
             assert name not in self.arrived
-            assert data in (self.sent[name], self.sent[name][:1000] if name[0] == "b" else None)
+            sent = (self.unanswered | self.sent)[name.removesuffix(".small")]
+            assert data == (sent[:1000] if name.endswith(".small") else sent)
             self.arrived[name] = data
             (self.folder / "out" / name).unlink()
-        return len(self.arrived) == len(self.sent)
+        # An original may have had to make way, but then its converted copy has come.
+        return all(name in self.arrived or f"{name}.small" in self.arrived for name in [*self.sent])
 
     def kill(self, name):
         """Mostly while it works, and sometimes while it starts."""
@@ -149,7 +175,16 @@ def test_every_file_arrives_once(seed, kills):
                 mission.fill_the_disk_of("collector" if number % 20 == 5 else "relay")
             mission.kill(name)
         mission.link.down = False
+        mission.uploads.shutdown()
         wait_until(mission.consume, 120)
-        wait_until(lambda: not any((mission.folder / "a").iterdir()))
-        assert mission.arrived.keys() == mission.sent.keys()
-        assert kills < 50 or mission.arrived != mission.sent, "the command never ran"
+        wait_until(lambda: not [*mission.folder.glob("[ab]/*")])
+        manifest = Manifest(mission.folder / "out")
+
+        def every_original_is_accounted_for():
+            mission.consume(), manifest.refresh()
+            return "on_hub" not in map(manifest.state, manifest.files.values())
+
+        wait_until(every_original_is_accounted_for, 60)
+        assert mission.arrived.keys() <= manifest.files.keys()
+        ran = [any(mark in name for name in mission.arrived) for mark in (".small", "http-")]
+        assert kills < 50 or all(ran)

@@ -24,7 +24,7 @@ from eih_agent.ground.tunnel import (
     TunnelLost,
     wait_for,
 )
-from firmware_bridge import transport
+from firmware_bridge import addresses, transport
 from firmware_bridge.keys import ClientKeys
 from firmware_bridge.throttle import ThrottledLog
 
@@ -98,20 +98,7 @@ class _Caller:
                     self._log.info("centre_reached")
                     answered = True
                 if frame.kind is Kind.OPEN:
-                    tunnel.attach(frame.stream, self._enter())
+                    tunnel.attach(frame.stream, addresses.plain_call(self._entrance, 1.0))
             if tunnel.sends > sends:
                 beat_at = time.monotonic() + BEAT_S
         raise TunnelLost(f"no answer for {SILENCE_S:.0f} s")
-
-    def _enter(self) -> socket.socket:
-        scheme, _, address = self._entrance.partition("://")
-        if scheme == "tcp":
-            return socket.create_connection(("127.0.0.1", int(address.rpartition(":")[2])), 1)
-        end = socket.socket(socket.AF_UNIX)
-        end.settimeout(1)
-        try:
-            end.connect(address.replace("@", "\0"))
-        except OSError:
-            end.close()
-            raise
-        return end

@@ -1,7 +1,7 @@
 """Where a finished file goes: inside its user's folder, and never over anything.
 
-Ids and names are outside text. Folders are opened one by one without following links, so no name
-and no link leads elsewhere.
+Ids and names are outside text. Each folder on the way is looked at without following links, so no
+name and no link leads elsewhere.
 """
 
 import ctypes
@@ -11,8 +11,9 @@ import itertools
 import os
 import re
 import stat
+import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from firmware_bridge.relay.wire import File
@@ -21,9 +22,11 @@ _PART_BYTES = 255
 _DEPTH = 32
 _RENAME_NOREPLACE = 1
 _AT_FDCWD = -100
-_FOLDER = os.O_RDONLY | os.O_DIRECTORY
 _NAME_REFUSED = (errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG)
-_renameat2 = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None)
+# What FAT and Windows refuse, or would take for a folder or a device.
+_UNPORTABLE = rb"[^\w.%-]|\.\Z|(?i:^[cpanl](?=(?:on|rn|ux|ul|om\d|pt\d)(?:\.|\Z)))"
+_libc = ctypes.CDLL(None, use_errno=True) if sys.platform == "linux" else None
+_renameat2 = getattr(_libc, "renameat2", None)
 
 
 def user_name(user: str) -> str:
@@ -37,47 +40,54 @@ def path_parts(name: bytes) -> list[bytes]:
     return [_escaped(rb"^\.(?=\.\Z)|[\x00-\x1f\x7f/]", part) for part in parts]
 
 
-def publish(source: Path, root: Path, file: File) -> None:
-    """Move `source` to the file's place in one step, durably."""
-    user = os.fsencode(user_name(file.user))
-    parts = [user, *path_parts(file.name)]
-    try:
-        _publish(source, root, parts, file)
-    except OSError as error:
-        if error.errno not in _NAME_REFUSED:
-            raise
-        # Such as FAT, which takes no colon and no broken UTF-8.
-        _publish(source, root, [_escaped(rb"[^\w.%-]", part) for part in parts], file)
+def publish(source: Path, root: Path, file: File) -> Path:
+    """Move `source` to the file's place in one step. The caller syncs the folders on the way."""
+    parts = [os.fsencode(user_name(file.user)), *path_parts(file.name)]
+    portable = [_escaped(_UNPORTABLE, part) for part in parts]
+    *others, flat = [parts] * (os.name != "nt") + [
+        portable,
+        [portable[0], b"%2F".join(portable[1:])],
+    ]
+    for spelling in others:
+        try:
+            return _publish(source, root, spelling, file)
+        except OSError as error:
+            if error.errno not in _NAME_REFUSED:
+                raise
+    return _publish(source, root, flat, file)
 
 
-def _publish(source: Path, root: Path, parts: list[bytes], file: File) -> None:
-    with ExitStack() as stack:
-        folder = os.open(root, _FOLDER)
-        stack.callback(os.close, folder)
-        for part in parts[:-1]:
-            folder = _enter(folder, part)
-            stack.callback(os.close, folder)
-        for name in _spellings(parts[-1], file.key):
-            try:
-                _move(source, folder, name)
-                break
-            except FileExistsError:
-                if _holds(folder, name, file):
-                    os.fsync(folder)
-                    source.unlink()
-                    break
-        os.fsync(folder)
+def regular_file(root: Path, relative: str) -> Path | None:
+    """The file at that path inside `root`, unless it is gone or a link is on the way."""
+    path = root / relative
+    with suppress(OSError, ValueError):
+        if path.resolve(strict=True) == root.resolve() / relative and path.is_file():
+            return path
+    return None
 
 
-def _enter(parent: int, part: bytes) -> int:
+def _publish(source: Path, folder: Path, parts: list[bytes], file: File) -> Path:
+    for part in parts[:-1]:
+        folder = _enter(folder, part)
+    targets = (folder / os.fsdecode(name) for name in _spellings(parts[-1], file.key))
+    while True:
+        try:
+            _move(source, target := next(targets))
+        except FileExistsError:
+            if not _holds(target, file):
+                continue
+            source.unlink()
+        return target
+
+
+def _enter(parent: Path, part: bytes) -> Path:
     names = _spellings(part, hashlib.sha256(part).digest())
     while True:
-        name = next(names)
+        folder = parent / os.fsdecode(next(names))
         with suppress(FileExistsError):
-            os.mkdir(name, dir_fd=parent)
-            os.fsync(parent)
-        if stat.S_ISDIR(os.lstat(name, dir_fd=parent).st_mode):
-            return os.open(name, _FOLDER | os.O_NOFOLLOW, dir_fd=parent)
+            folder.mkdir()
+        if stat.S_ISDIR(folder.lstat().st_mode):
+            return folder
 
 
 def _spellings(part: bytes, mark: bytes) -> Iterator[bytes]:
@@ -95,22 +105,24 @@ def _spellings(part: bytes, mark: bytes) -> Iterator[bytes]:
         yield stem[:end] + tail
 
 
-def _move(source: Path, folder: int, name: bytes) -> None:
+def _move(source: Path, target: Path) -> None:
     if _renameat2:
-        if not _renameat2(_AT_FDCWD, bytes(source), folder, name, _RENAME_NOREPLACE):
+        if not _renameat2(_AT_FDCWD, bytes(source), _AT_FDCWD, bytes(target), _RENAME_NOREPLACE):
             return
         if (code := ctypes.get_errno()) not in (errno.EINVAL, errno.ENOSYS):
             raise OSError(code, os.strerror(code))
-    os.link(source, name, dst_dir_fd=folder)  # NFS, and systems other than Linux
-    os.fsync(folder)
-    source.unlink()
+    if os.name == "nt":
+        source.rename(target)  # which never replaces there
+    else:
+        os.link(source, target)  # NFS, and other systems
+        source.unlink()
 
 
-def _holds(folder: int, name: bytes, file: File) -> bool:
+def _holds(path: Path, file: File) -> bool:
     with suppress(OSError):
-        found = os.lstat(name, dir_fd=folder)
+        found = path.lstat()
         if stat.S_ISREG(found.st_mode) and found.st_size == file.size:
-            with os.fdopen(os.open(name, os.O_RDONLY | os.O_NOFOLLOW, dir_fd=folder), "rb") as old:
+            with path.open("rb") as old:
                 return hashlib.file_digest(old, "sha256").digest() == file.sha256
     return False
 

@@ -1,7 +1,7 @@
 """A schedule as the relay reads it: by user, without the paused, and with a stand-in for none."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from firmware_bridge.protocol import Schedule
@@ -20,17 +20,32 @@ class Allocation:
     storage_bytes: float = math.inf
     hub_bandwidth_hz: float = 0.0
     bandwidth_hz: Rates = field(default_factory=dict)
-    max_bandwidth_hz: Rates = field(default_factory=dict)
     access_bps: Rates = field(default_factory=dict)
     max_access_bps: Rates = field(default_factory=dict)
-    lend_access: Sequence[str] = ()
-    hub_backhaul_bps: float = 0.0
+    lend_access: Mapping[str, int] = field(default_factory=dict)  # each borrower's place
+    hub_backhaul_bps: float = 0.0  # only an estimate
+    max_backhaul_bps: float = math.inf
     backhaul_bps: Rates = field(default_factory=dict)
     lend_backhaul: Sequence[str] = ()
     hub_compute_cps: float = 0.0
     compute_cps: Rates = field(default_factory=dict)
     max_compute_cps: Rates = field(default_factory=dict)
     lend_compute: Sequence[str] = ()
+
+    def most_access_bps(self, user: str) -> float:
+        """access_bps is only a belief, so a user that may borrow gets what its link gives."""
+        if user in self.lend_access:
+            return self.max_access_bps.get(user, math.inf)
+        return self.access_bps[user]
+
+    def air_shares(self, sending: Iterable[str]) -> Rates:
+        """The parts of the time for those that are held to no rate. Idle floors go to the first."""
+        users = [user for user in sending if self.most_access_bps(user) == math.inf]
+        if not users or not self.hub_bandwidth_hz:
+            return dict.fromkeys(users, 1 / max(1, len(users)))
+        shares = {user: self.bandwidth_hz[user] / self.hub_bandwidth_hz for user in users}
+        shares[min(users, key=self.lend_access.__getitem__)] += max(0, 1 - sum(shares.values()))
+        return shares
 
     @classmethod
     def of(cls, schedule: Schedule) -> "Allocation":
@@ -44,22 +59,24 @@ class Allocation:
             return [user for index in indices if (user := schedule.users[index]) not in paused]
 
         eta, access_bps = served(schedule.eta), served(schedule.access_bps)
-        hertz = served(schedule.bandwidth_hz)
+        hertz, ceiling = served(schedule.bandwidth_hz), schedule.max_backhaul_bps
         return cls(
             eta=eta,
             paused=paused,
             storage_bytes=math.inf if schedule.storage_bits is None else schedule.storage_bits / 8,
             hub_bandwidth_hz=schedule.hub_bandwidth_hz,
             bandwidth_hz=hertz,
-            max_bandwidth_hz=served(schedule.max_bandwidth_hz),
             access_bps=access_bps,
             max_access_bps={
                 user: access_bps[user] * cap_hz / hertz[user] if hertz[user] else 0.0
                 for user, cap_hz in served(schedule.max_bandwidth_hz).items()
                 if cap_hz < schedule.hub_bandwidth_hz
             },
-            lend_access=named(schedule.lend_bandwidth),
+            lend_access={user: n for n, user in enumerate(named(schedule.lend_bandwidth))},
             hub_backhaul_bps=schedule.hub_backhaul_bps,
+            max_backhaul_bps=math.inf
+            if ceiling is None
+            else max(0.0, ceiling - schedule.reserve_bps),
             backhaul_bps=served(schedule.backhaul_bps),
             lend_backhaul=named(schedule.lend_backhaul),
             hub_compute_cps=schedule.hub_compute_cps,
@@ -82,7 +99,7 @@ class Allocation:
             eta=dict.fromkeys(served, 0.0),
             paused=paused,
             storage_bytes=storage_bytes,
-            lend_access=served,
+            lend_access=dict.fromkeys(served, 0),
             hub_backhaul_bps=_UNLIMITED,
             backhaul_bps={user: _UNLIMITED / len(served) for user in served},
             lend_backhaul=served,

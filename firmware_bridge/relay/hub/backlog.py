@@ -4,17 +4,20 @@ Nothing is assigned on arrival. Each of the two takes a user's oldest data at th
 start on it. What it finishes becomes a change, and stays taken until that change is durable.
 """
 
-from collections import defaultdict
-from collections.abc import Callable
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
-from firmware_bridge.relay.hub.store import HELD, Held, Store, Stored
+from firmware_bridge.relay.hub.store import HELD, Store, Stored, Whole
+
+_READ_AHEAD = 64
 
 
 class Change(NamedTuple):
     """`apply` runs in a transaction, perhaps more than once. `totals` count once it is durable."""
 
-    of: Stored | Held
+    of: Stored | Whole
     apply: Callable[[], object]
     totals: dict[str, float]
     needs_room: bool = False
@@ -27,26 +30,46 @@ class Backlog:
         self.changes: list[Change] = []
         self.totals: defaultdict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
         self._taken: defaultdict[tuple[str, int], set[int]] = defaultdict(set)
+        self._queues: dict[tuple[str, int], deque[Stored]] = {}  # their heads, until a write
         self._due_to_compute: defaultdict[str, float] = defaultdict(float)
 
     def has(self, user: str, stage: int) -> bool:
         return self.store.level(user, stage).chunks > len(self._taken.get((user, stage), ()))
 
+    def peek(self, user: str, stage: int) -> Stored:
+        """The next chunk. There must be one."""
+        if not self._queues.get((user, stage)):
+            chunks = self.store.queue(user, stage, self._taken[user, stage], _READ_AHEAD)
+            self._queues[user, stage] = deque(chunks)
+        return self._queues[user, stage][0]
+
     def take(self, user: str, stage: int) -> Stored:
-        chunk = self.store.oldest(user, stage, self._taken[user, stage])
+        chunk = self.peek(user, stage)
+        self._queues[user, stage].popleft()
         self._taken[user, stage].add(chunk.id)
         return chunk
 
-    def held(self, user: str) -> list[Held]:
+    def held(self, user: str) -> list[Whole]:
         if not self.store.level(user, HELD).chunks:
             return []
         return [held for held in self.store.held(user) if held.id not in self._taken[user, HELD]]
 
-    def take_whole(self, held: Held) -> None:
+    def take_whole(self, held: Whole) -> None:
         self._taken[held.file.user, HELD].add(held.id)
 
-    def put_back(self, data: Stored | Held) -> None:
-        self._taken[data.file.user, HELD if isinstance(data, Held) else data.stage].remove(data.id)
+    def is_taken(self, held: Whole) -> bool:
+        return held.id in self._taken[held.file.user, HELD]
+
+    @contextmanager
+    def rearranging(self) -> Iterator[None]:
+        """A transaction that changes the queues at once."""
+        self._queues.clear()
+        with self.store.transaction():
+            yield
+
+    def put_back(self, data: Stored | Whole) -> None:
+        self._queues.clear()
+        self._taken[data.file.user, HELD if isinstance(data, Whole) else data.stage].remove(data.id)
 
     def wants_computing(self, user: str, eta: float) -> bool:
         """Whether η gives the user's next raw data to the processor, and not to the link."""
@@ -62,6 +85,7 @@ class Backlog:
             change.apply()
 
     def written(self) -> None:
+        self._queues.clear()
         for change in self.changes:
             self._retire(change)
             for name, amount in change.totals.items():

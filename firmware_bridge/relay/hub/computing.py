@@ -7,7 +7,6 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import structlog
@@ -16,15 +15,16 @@ from firmware_bridge.relay.codecs import Packed, pack
 from firmware_bridge.relay.hub.allocation import Allocation
 from firmware_bridge.relay.hub.backlog import Backlog, Change
 from firmware_bridge.relay.hub.processors import Command, Converted, Processor
+from firmware_bridge.relay.hub.settings import HubSettings
 from firmware_bridge.relay.hub.shares import Shares
-from firmware_bridge.relay.hub.store import OUTPUT, RAW, Held, Stored
+from firmware_bridge.relay.hub.store import OUTPUT, RAW, Stored, Whole
 from firmware_bridge.throttle import ThrottledLog
 
 _MOST_WAITING = 16
 
 
 class _Job(NamedTuple):
-    data: Stored | Held
+    data: Stored | Whole
     lent: bool
     result: Future[Any]
 
@@ -35,13 +35,14 @@ class Computing:
         stack: ExitStack,
         backlog: Backlog,
         processor_of: Callable[[str], Processor],
-        core_cps: float,
-        workers: int,
-        scratch: Path,
+        settings: HubSettings,
     ) -> None:
+        workers, scratch = settings.workers, settings.store / "scratch"
+        self.failures: dict[str, str] = {}  # by user, while its last file failed
+        self._keeps_originals = settings.originals != "never"
         self._backlog, self._store = backlog, backlog.store
         self._processor_of = processor_of
-        self._core_cps = core_cps
+        self._core_cps = settings.core_cps
         self._workers = self._waiting = workers
         self._scratch = scratch
         self._allocation = Allocation()
@@ -59,7 +60,17 @@ class Computing:
         stack.callback(self._pool.shutdown, cancel_futures=True)
         stack.callback(self._stop.set)
 
+    @property
+    def busy(self) -> bool:
+        return bool(self._jobs)
+
+    def wake(self, *_: object) -> None:
+        """Make `finished_fd` readable, from any thread."""
+        with suppress(BlockingIOError):
+            os.write(self._finishing_fd, b".")
+
     def obey(self, allocation: Allocation) -> None:
+        self.failures = {u: error for u, error in self.failures.items() if u in allocation.eta}
         self._allocation = allocation
         self._shares.set(
             allocation.hub_compute_cps, allocation.compute_cps, allocation.max_compute_cps
@@ -96,7 +107,7 @@ class Computing:
 
     def _has_room(self) -> bool:
         """Some chunks may wait, to keep the workers busy while the loop is at the disk."""
-        files = sum(isinstance(job.data, Held) for job in self._jobs)
+        files = sum(isinstance(job.data, Whole) for job in self._jobs)
         return files < self._workers and len(self._jobs) < self._workers + self._waiting
 
     def _is_due(self, user: str) -> bool:
@@ -105,17 +116,29 @@ class Computing:
         )
 
     def _has_work(self, user: str) -> bool:
-        if isinstance(self._processor_of(user), Command):
-            return any(held.complete for held in self._backlog.held(user))
-        return self._backlog.has(user, RAW)
+        return bool(self._next_whole(user) or self._codec_for_next(user))
+
+    def _next_whole(self, user: str) -> Whole | None:
+        if not isinstance(self._processor_of(user), Command):
+            return None
+        return next((held for held in self._backlog.held(user) if held.complete), None)
+
+    def _codec_for_next(self, user: str) -> str | None:
+        if not self._backlog.has(user, RAW):
+            return None
+        if not isinstance(processor := self._processor_of(user), Command):
+            return processor
+        # A file that the command could have taken has been let go as it is.
+        return None if processor.takes(self._backlog.peek(user, RAW).file) else "zlib"
 
     def _start(self, user: str, lent: bool) -> int:
         processor = self._processor_of(user)
-        if not isinstance(processor, Command):
+        held = self._next_whole(user)
+        if held is None or not isinstance(processor, Command):
+            codec = self._codec_for_next(user) or "none"
             chunk = self._backlog.take(user, RAW)
-            self._submit(chunk, lent, partial(pack, processor, self._store.read(chunk)))
+            self._submit(chunk, lent, partial(pack, codec, self._store.read(chunk)))
             return chunk.size
-        held = next(held for held in self._backlog.held(user) if held.complete)
         self._backlog.take_whole(held)
         source = processor.input_path(held.file, self._scratch / str(held.id))
         try:
@@ -128,9 +151,9 @@ class Computing:
             self._submit(held, lent, partial(processor.run, held.file, source, self._stop))
         return held.file.size
 
-    def _submit(self, data: Stored | Held, lent: bool, work: Callable[[], object]) -> None:
+    def _submit(self, data: Stored | Whole, lent: bool, work: Callable[[], object]) -> None:
         result = self._pool.submit(work)
-        result.add_done_callback(lambda _: os.write(self._finishing_fd, b"."))
+        result.add_done_callback(self.wake)
         self._jobs.append(_Job(data, lent, result))
 
     def _packed(self, chunk: Stored, packed: Packed) -> None:
@@ -138,9 +161,11 @@ class Computing:
         totals = self._totals(chunk.size, len(packed.data), packed.cpu_s)
         self._backlog.changes.append(Change(chunk, apply, totals, needs_room=True))
 
-    def _converted(self, held: Held, converted: Converted) -> None:
+    def _converted(self, held: Whole, converted: Converted) -> None:
         output = converted.output
+        self.failures.pop(held.file.user, None)
         if converted.error:
+            self.failures[held.file.user] = converted.error
             self._log.warning("processor_failed", user=held.file.user, reason=converted.error)
 
         def apply() -> None:
@@ -148,7 +173,7 @@ class Computing:
                 self._store.release(held, OUTPUT)
             else:
                 with converted.path.open("rb") as source:
-                    self._store.replace(held, output, source)
+                    self._store.convert(held, output, source, self._keeps_originals)
 
         totals = self._totals(held.file.size, (output or held.file).size, converted.cpu_s)
         clean_up = partial(shutil.rmtree, converted.path.parent, ignore_errors=True)

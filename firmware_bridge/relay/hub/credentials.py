@@ -13,6 +13,7 @@ import structlog
 
 from firmware_bridge.protocol import Answer, ProtocolError, Request, decode_from_agent, encode
 from firmware_bridge.protocol.requests import token_hash
+from firmware_bridge.relay.database import sync
 
 _NO_AMENDMENTS = Request(0, "admissions", users=[], keys=[], tokens=[])
 
@@ -74,11 +75,7 @@ class Credentials:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(self._path)
-        folder = os.open(self._path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        sync(self._path.parent)
 
 
 def _amended(

@@ -1,83 +1,98 @@
-"""The hub's side of the satellite hop: output first, then raw data, within floors and on loan."""
+"""What the hub sends over the satellite: the urgent, then output, then raw data, then originals."""
 
-import math
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 
 import structlog
 
-from firmware_bridge.protocol import Backhaul
-from firmware_bridge.relay import window
+from firmware_bridge.relay.codecs import unpack
 from firmware_bridge.relay.hub.allocation import Allocation
 from firmware_bridge.relay.hub.backlog import Backlog, Change
 from firmware_bridge.relay.hub.processors import Command, Processor
+from firmware_bridge.relay.hub.satellite import EXPRESS_BYTES, Satellite, Token
 from firmware_bridge.relay.hub.shares import Shares
-from firmware_bridge.relay.hub.store import OUTPUT, RAW, Held, Stored
+from firmware_bridge.relay.hub.store import HELD, KEPT, OUTPUT, RAW, Stored, Whole
 from firmware_bridge.relay.link import Caller
-from firmware_bridge.relay.wire import Chunk, Denial, Receipt
+from firmware_bridge.relay.wire import Chunk, Dropped
 from firmware_bridge.throttle import ThrottledLog
 
 STALLED_S = 15.0
-_RETRY_S = 1.0
 
 
 class Forwarding:
     def __init__(
-        self, caller: Caller[Stored], backlog: Backlog, processor_of: Callable[[str], Processor]
+        self, link: Satellite, backlog: Backlog, processor_of: Callable[[str], Processor]
     ) -> None:
         self.disk_failing = False  # output cannot be stored, so raw data goes whatever η says
-        self._caller = caller
+        self.sends_originals = False  # whether the link may take them now, having nothing else
+        self.damaged: str | None = None  # the last file that did not come out whole
+        self._link = link
         self._backlog, self._store = backlog, backlog.store
         self._processor_of = processor_of
         self._allocation = Allocation()
         self._output_order: list[str] = []
         self._shares = Shares()
-        self._resume_s = -math.inf
-        self._connected_s: float | None = None
+        self._on_main: dict[int, str] = {}  # each chunk's user
+        self._noticing = False
         self._releasing: set[str] = set()
-        self._unchanged_since_s: dict[Held, float] = {}
+        self._unchanged_since_s: dict[Whole, float] = {}
         self._log = ThrottledLog(structlog.get_logger())
 
     def obey(self, allocation: Allocation) -> None:
         self._allocation = allocation
         self._output_order = list(dict.fromkeys([*allocation.lend_backhaul, *allocation.eta]))
-        self._shares.set(allocation.hub_backhaul_bps, allocation.backhaul_bps, {})
+        self._shares.set(
+            allocation.hub_backhaul_bps, allocation.backhaul_bps, {}, allocation.max_backhaul_bps
+        )
 
     def collect(self, now: float, stall_s: float) -> None:
         """Turn receipts into changes, and put back what will get none."""
-        self._caller.window.stall_s = stall_s
-        self._shares.advance(now, not self._has_room(now), stall_s)
-        for chunk, answer in self._caller.answers():
-            if isinstance(answer, Denial):
-                self._log.warning("denied_by_collector", reason=answer.reason)
-            elif chunk and isinstance(answer, Receipt) and answer.error is None:
-                apply = partial(self._delivered, chunk, answer.have == chunk.file.chunks)
-                bits = 8.0 * chunk.size
-                totals = {"sent_bits": bits, "sent_raw_bits": bits * (chunk.stage == RAW)}
-                self._backlog.changes.append(Change(chunk, apply, totals))
-            elif chunk and isinstance(answer, Receipt):
-                self._log.warning("collector_cannot_store", reason=answer.error)
-                self._backlog.put_back(chunk)
-                self._resume_s = now + _RETRY_S
-        for chunk in self._caller.losses():
-            self._backlog.put_back(chunk)
+        self._shares.advance(now, not self._link.has_room(now), stall_s)
+        for token, receipt in self._link.outcomes(now, stall_s):
+            if isinstance(token, int):
+                self._noticing = False
+                if receipt:
+                    self._noticed(token)
+                continue
+            self._on_main.pop(token.id, None)
+            if receipt:
+                apply = partial(self._delivered, token, receipt.have == token.file.chunks)
+                bits = 8.0 * token.size
+                totals = {"sent_bits": bits, "sent_raw_bits": bits * (token.stage == RAW)}
+                self._backlog.changes.append(Change(token, apply, totals))
+            else:
+                self._backlog.put_back(token)
+
+    def serve_the_pressing(self, now: float) -> None:
+        """The urgent, and small files of users that have nothing else on its way."""
+        link, backlog = self._link, self._backlog
+        for user, stage in self._store.urgent:
+            while user in self._allocation.eta and link.has_express_room(now):
+                if stage == HELD:
+                    self._release_the_urgent(user)
+                if stage == HELD or not (
+                    backlog.has(user, stage) and backlog.peek(user, stage).urgent
+                ):
+                    break
+                if not self._shares.by_loan([user], bool):
+                    return
+                self._send(link.express, user, stage, lent=True)
+        if self._on_main and link.has_express_room(now):
+            busy = Counter(self._on_main.values())
+            for lent in False, True:
+                self._serve(now, lent, link.express, lambda u: u not in busy and self._is_small(u))
 
     def serve(self, now: float, lent: bool) -> None:
-        shares = self._shares
-        while self._has_room(now):
-            if not lent:
-                user = shares.by_floor(lambda user: self._has_output(user) or self._is_due(user))
-            else:
-                borrowers = (
-                    self._output_order if self.disk_failing else self._allocation.lend_backhaul
-                )
-                user = shares.by_loan(self._output_order, self._has_output)
-                user = user or shares.by_loan(borrowers, self._has_raw)
-            if user is None:
-                return
-            self._serve(user, lent)
+        self._serve(now, lent, self._link.main, bool)
+        if lent and self.sends_originals and self._store.kept_size:
+            has_original = partial(self._backlog.has, stage=KEPT)
+            while self._link.has_room(now) and (
+                user := self._shares.by_loan(self._output_order, has_original)
+            ):
+                self._send(self._link.main, user, KEPT, lent)
 
-    def release_the_stalled(self, now: float) -> None:
+    def tend(self, now: float) -> None:
         """A file whose upload has stopped, perhaps for lack of room, must not wait for ever."""
         before, self._unchanged_since_s = self._unchanged_since_s, {}
         for user in self._store.users & self._allocation.eta.keys():
@@ -87,20 +102,67 @@ class Forwarding:
                 stalled = now > self._unchanged_since_s.get(held, now) + STALLED_S
                 if stalled or not self._takes_whole_files(user):
                     self._release(held)
+        self._give_notice()
 
-    def throughput(self, now: float) -> Backhaul | None:
-        if self._caller.connected or self._connected_s is None:
-            self._connected_s = now
-        refused = now < self._resume_s + _RETRY_S
-        if refused or now > self._connected_s + window.DOWN_S:
-            return Backhaul(0.0, saturated=self._store.size > 0)
-        return self._caller.window.throughput(now)
+    def _serve(
+        self, now: float, lent: bool, caller: Caller[Token], may: Callable[[str], bool]
+    ) -> None:
+        shares, link = self._shares, self._link
+        has_room = link.has_room if caller is link.main else link.has_express_room
+        while has_room(now):
+            if not lent:
+                user = shares.by_floor(
+                    lambda u: (self._has_output(u) or self._is_due(u)) and may(u)
+                )
+            else:
+                failing = self.disk_failing
+                borrowers = self._output_order if failing else self._allocation.lend_backhaul
+                user = shares.by_loan(self._output_order, lambda u: self._has_output(u) and may(u))
+                user = user or shares.by_loan(borrowers, lambda u: self._has_raw(u) and may(u))
+            if user is None:
+                return
+            stage = self._next_stage(user)
+            if self._backlog.has(user, stage):
+                counts = stage == RAW and not self._is_released(user)
+                raw_size = self._send(caller, user, stage, lent) * counts
+            elif held := self._releasable(user):
+                self._release(held)
+                raw_size = held.file.size
+            if not lent:
+                self._backlog.split(user, self._allocation.eta[user], raw_size, computed=False)
 
-    def _has_room(self, now: float) -> bool:
-        return now >= self._resume_s and self._caller.has_room(now)
+    def _send(self, caller: Caller[Token], user: str, stage: int, lent: bool) -> int:
+        chunk = self._backlog.take(user, stage)
+        codec, data = chunk.codec, self._store.read(chunk)
+        if codec not in self._link.codecs:  # packed for another collector than today's
+            codec, data = "none", unpack(codec, data, chunk.file.length(chunk.position)) or b""
+        fields = chunk.file, chunk.position, codec, data, chunk.urgent or None, *chunk.origin
+        caller.request(chunk, lambda number: Chunk(number, *fields))
+        if caller is self._link.main:
+            self._on_main[chunk.id] = user
+        self._shares.charge(user, 8 * chunk.size, lent)
+        return chunk.size
+
+    def _next_stage(self, user: str) -> int:
+        urgent = (user, RAW) in self._store.urgent and self._backlog.has(user, RAW)
+        if urgent and self._backlog.peek(user, RAW).urgent:
+            return RAW
+        return OUTPUT if self._has_output(user) else RAW
+
+    def _is_small(self, user: str) -> bool:
+        stage = self._next_stage(user)
+        has = self._backlog.has(user, stage)
+        return has and self._backlog.peek(user, stage).file.size <= EXPRESS_BYTES
 
     def _takes_whole_files(self, user: str) -> bool:
         return isinstance(self._processor_of(user), Command)
+
+    def _is_released(self, user: str) -> bool:
+        """Whether its next raw chunk is of a file that a command has lost its chance at."""
+        processor = self._processor_of(user)
+        if not (isinstance(processor, Command) and self._backlog.has(user, RAW)):
+            return False
+        return processor.takes(self._backlog.peek(user, RAW).file)
 
     def _has_output(self, user: str) -> bool:
         return self._backlog.has(user, OUTPUT)
@@ -109,36 +171,24 @@ class Forwarding:
         return self._backlog.has(user, RAW) or self._releasable(user) is not None
 
     def _is_due(self, user: str) -> bool:
-        if self._takes_whole_files(user) and self._backlog.has(user, RAW):
-            return True  # released, so no longer the processor's
+        if self._is_released(user):
+            return True
         eta = self._allocation.eta[user]
         return not self._backlog.wants_computing(user, eta) and self._has_raw(user)
 
-    def _releasable(self, user: str) -> Held | None:
+    def _releasable(self, user: str) -> Whole | None:
         """Sending one chunk raw decides a whole file, so the processor gets its chance first."""
         eta = self._allocation.eta[user]
         if user in self._releasing or (eta == 1 and not self.disk_failing):
             return None
         return next((held for held in self._backlog.held(user) if held.complete or not eta), None)
 
-    def _serve(self, user: str, lent: bool) -> None:
-        backlog = self._backlog
-        stage = OUTPUT if self._has_output(user) else RAW
-        if backlog.has(user, stage):
-            chunk = backlog.take(user, stage)
-            fields = chunk.file, chunk.position, chunk.codec, self._store.read(chunk)
-            self._caller.request(chunk, lambda number: Chunk(number, *fields))
-            self._shares.charge(user, 8 * chunk.size, lent)
-            raw_size = chunk.size if stage == RAW and not self._takes_whole_files(user) else 0
-        else:
-            held = self._releasable(user)
-            assert held is not None
-            self._release(held)
-            raw_size = held.file.size
-        if not lent:
-            backlog.split(user, self._allocation.eta[user], raw_size, computed=False)
+    def _release_the_urgent(self, user: str) -> None:
+        for held in self._backlog.held(user):
+            if held.urgent and (held.file.size <= EXPRESS_BYTES or not self._allocation.eta[user]):
+                self._release(held)
 
-    def _release(self, held: Held) -> None:
+    def _release(self, held: Whole) -> None:
         """This is durable before a chunk goes, or a crash could deliver the file in both forms."""
         self._backlog.take_whole(held)
         self._releasing.add(held.file.user)
@@ -148,5 +198,24 @@ class Forwarding:
 
     def _delivered(self, chunk: Stored, whole: bool) -> None:
         if self._store.delivered(chunk, whole) is False:
-            name = chunk.file.name.decode(errors="backslashreplace")
-            self._log.warning("file_must_be_sent_again", user=chunk.file.user, name=name)
+            self.damaged = f"{chunk.file.user}'s {chunk.file.shown}"
+            self._log.warning(
+                "file_must_be_sent_again", user=chunk.file.user, name=chunk.file.shown
+            )
+
+    def _give_notice(self) -> None:
+        """On the main connection, so that it comes after the last chunk of its file."""
+        main = self._link.main
+        ready = self._link.modern and main.connected and not self._noticing
+        if ready and (notice := self._store.notice()):
+            self._noticing = True
+            main.request(notice[0], lambda number: Dropped(number, *notice[1:]))
+
+    def _noticed(self, notice_id: int) -> None:
+        try:
+            with self._store.transaction():
+                self._store.noticed(notice_id)
+        except OSError as error:
+            self._log.warning("cannot_store", reason=str(error))
+        else:
+            self._give_notice()

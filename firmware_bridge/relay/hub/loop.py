@@ -2,60 +2,34 @@
 
 import math
 import time
-from collections.abc import Collection, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import structlog
 
-from firmware_bridge.keys import ClientKeys
 from firmware_bridge.protocol import Progress, Schedule
 from firmware_bridge.protocol.limits import MAX_USERS
 from firmware_bridge.protocol.reports import ROLES
 from firmware_bridge.relay.database import Batches
 from firmware_bridge.relay.hub.allocation import Allocation
+from firmware_bridge.relay.hub.arrivals import Arrivals
 from firmware_bridge.relay.hub.backlog import Backlog
 from firmware_bridge.relay.hub.computing import Computing
 from firmware_bridge.relay.hub.forwarding import Forwarding
-from firmware_bridge.relay.hub.intake import Intake
-from firmware_bridge.relay.hub.processors import Command, Processor
-from firmware_bridge.relay.hub.store import HELD, OUTPUT, RAW, Store, Stored
-from firmware_bridge.relay.link import Caller, Listener, ServerKeys
-from firmware_bridge.relay.wire import File
+from firmware_bridge.relay.hub.processors import Processor
+from firmware_bridge.relay.hub.requests import Requests
+from firmware_bridge.relay.hub.satellite import Satellite
+from firmware_bridge.relay.hub.settings import HubSettings
+from firmware_bridge.relay.hub.store import HELD, OUTPUT, RAW, Store
 from firmware_bridge.throttle import ThrottledLog
 from firmware_bridge.unit import Unit
 
-MAX_WHOLE_FILE_BYTES = 64 << 20  # the loop copies such a file out of the store in one go
 _REPORT_S = 0.25
 _BUSY_STEP_S = 0.05
 _AGENT_WAIT_S = 2.0
 _DISK_RETRY_S = 1.0
 _USERS_PER_REPORT = 2000
 _TOTALS = ("received_bits", "computed_bits", "cycles", "output_bits", "sent_bits", "sent_raw_bits")
-
-
-@dataclass(frozen=True)
-class HubSettings:
-    store: Path
-    listen: str
-    collector: str
-    core_cps: float
-    workers: int = 1
-    processor: Processor = "zlib"
-    processors: Mapping[str, Processor] = field(default_factory=dict)  # by user
-    pace_uploads: bool = False
-    sensor_keys: ServerKeys | None = None
-    collector_keys: ClientKeys | None = None
-    agent: str | None = None
-    agent_keys: ClientKeys | None = None
-    # These two hold until the agent is first heard.
-    paused: Collection[str] = ()
-    storage_bytes: float = math.inf
-
-    def processor_of(self, user: str) -> Processor:
-        return self.processors.get(user, self.processor)
 
 
 class Hub:
@@ -67,57 +41,68 @@ class Hub:
         self._store = store = Store(settings.store)
         stack.callback(store.close)
         self._backlog = backlog = Backlog(store)
-        listener = Listener(stack, settings.listen, settings.sensor_keys, "relay")
-        self._caller: Caller[Stored] = Caller(stack, settings.collector, settings.collector_keys)
-        self._intake = Intake(listener, store, settings.pace_uploads)
-        self._forwarding = Forwarding(self._caller, backlog, settings.processor_of)
-        self._computing = Computing(
-            stack,
-            backlog,
-            settings.processor_of,
-            settings.core_cps,
-            settings.workers,
-            settings.store / "scratch",
+        self._link = link = Satellite(stack, settings.collector, settings.collector_keys)
+        self._arrivals = arrivals = Arrivals(
+            stack, settings, backlog, lambda: link.modern is not False
         )
-        self._unit = stack.enter_context(
+        self._forwarding = Forwarding(link, backlog, self._processor_of)
+        self._computing = Computing(stack, backlog, self._processor_of, settings)
+        self._unit = unit = stack.enter_context(
             Unit("relay", ROLES, self._apply, endpoint=settings.agent, keys=settings.agent_keys)
         )
-        for socket in (*listener.sockets, *self._caller.sockets):
-            self._unit.watch(socket)
-        self._unit.watch(self._computing.finished_fd)
+        unit.serves = Requests(backlog, arrivals.intake, arrivals.spool, arrivals.knocks).serves
+        unit.serves["admissions"] = arrivals.credentials.serve
+        for source in (*arrivals.listener.sockets, *link.sockets):
+            unit.watch(source)
+        unit.watch(self._computing.finished_fd)
+        if settings.http:
+            from firmware_bridge.relay.hub.http.server import serving  # needs the `web` extra
+
+            self.http_port = stack.enter_context(
+                serving(settings.http, arrivals, self._computing.wake)
+            )
         self._batches = Batches()
         self._users: list[str] = []  # the schedule's, or without one all that have been seen
         self._seen = set(store.users)
         self._unscheduled_s = time.monotonic() + _AGENT_WAIT_S
         self._report_s = self._disk_retry_s = 0.0
+        self._disk_error = ""
         stack.push(lambda failure, *_: None if failure else self._write())
 
+    def take_settings(self, settings: HubSettings) -> None:
+        """Take new keys, tokens and processors. The rest holds until a restart."""
+        self._settings = settings
+        self._arrivals.take_settings(settings)
+
     def step(self) -> None:
-        now = time.monotonic()
-        wake_s = min(self._report_s, now + (_BUSY_STEP_S if self._store.size else math.inf))
+        arrivals, now = self._arrivals, time.monotonic()
+        busy = self._store.size or self._store.kept_size or arrivals.busy
+        wake_s = min(self._report_s, now + (_BUSY_STEP_S if busy else math.inf))
         if self._has_writes():
             wake_s = min(wake_s, self._batches.due_s)
         self._unit.poll(wake_s - now)
 
         now = time.monotonic()
-        announced = set(self._intake.listen(now))
+        announced = set(arrivals.listen(now))
         if self._unit.schedule is None:
             self._go_without_the_agent(announced, now)
         self._computing.collect(now, self._batches.stall_s)
         self._forwarding.collect(now, self._batches.stall_s)
-        if self._has_writes() and now >= self._batches.due_s:
+        if self._has_writes() and self._batches.is_due(now, arrivals.intake.arrived_bytes):
             self._serve(now)  # so that nothing idles while the disk is busy
             with self._batches.writing():
                 self._write()
         now = time.monotonic()
-        self._intake.disk_failing = self._forwarding.disk_failing = now < self._disk_retry_s
-        self._intake.grant(now)
+        arrivals.disk_failing = self._forwarding.disk_failing = now < self._disk_retry_s
+        arrivals.grant()
         self._serve(now)
         if now >= self._report_s:
             self._report_s = now + _REPORT_S
-            self._intake.forget_the_replaced(now)
-            self._forwarding.release_the_stalled(now)
+            arrivals.admission.forget_the_replaced(now)
+            arrivals.spool.expire(now)
+            self._forwarding.tend(now)
             self._report(now)
+            self._unit.alerts = self._alerts(now)
             self._store.tidy()
 
     def progress(self) -> dict[str, object]:
@@ -125,14 +110,19 @@ class Hub:
             return round(sum(totals[name] for totals in self._backlog.totals.values()) / 8)
 
         return {
-            "waiting_bytes": self._intake.waiting_bytes().total(),
+            "waiting_bytes": self._arrivals.waiting_bytes().total(),
             "received_bytes": total_bytes("received_bits"),
-            "stored_bytes": self._store.size,
+            "stored_bytes": self._store.size + self._arrivals.spooled_bytes().total(),
+            "original_bytes": self._store.kept_size,
             "computed_bytes": total_bytes("computed_bits"),
             "sent_bytes": total_bytes("sent_bits"),
             "agent": self._unit.schedule is not None and not self._unit.fallen_back,
-            "collector": self._caller.connected,
+            "collector": self._link.main.connected,
         }
+
+    def _processor_of(self, user: str) -> Processor:
+        processor = self._settings.processor_of(user)
+        return "zlib" if processor == "zstd" and "zstd" not in self._link.codecs else processor
 
     def _apply(self, schedule: Schedule) -> None:
         self._obey(list(schedule.users), Allocation.of(schedule))
@@ -150,59 +140,92 @@ class Hub:
         self._users = users
         for user in self._backlog.totals.keys() - users:
             del self._backlog.totals[user]
-        self._intake.allocation = allocation
+        self._arrivals.admission.allocation = allocation
         self._computing.obey(allocation)
         self._forwarding.obey(allocation)
 
     def _serve(self, now: float) -> None:
+        when_idle = self._settings.originals == "when_idle"
+        self._forwarding.sends_originals = when_idle and not self._computing.busy
+        self._forwarding.serve_the_pressing(now)
         for lent in False, True:
             if now >= self._disk_retry_s:
                 self._computing.serve(lent)
             self._forwarding.serve(now, lent)
 
     def _has_writes(self) -> bool:
-        return bool(self._intake.arrivals or self._backlog.changes)
+        arrivals = self._arrivals
+        return bool(arrivals.has_writes or self._backlog.changes or arrivals.lacking_bytes())
 
     def _write(self) -> None:
         """On a full disk, give up what needs room, and still delete what has been delivered."""
-        arrivals = [chunk for _, chunk in self._intake.arrivals]
-        for _ in range(2):
+        arrivals, backlog = self._arrivals, self._backlog
+        for failing in False, True:
             try:
                 with self._store.transaction():
-                    self._backlog.write()
-                    added = [c for c in arrivals if self._store.add(c, self._keeps_whole(c.file))]
+                    backlog.write()
+                    if lacking := arrivals.lacking_bytes():
+                        self._store.drop_originals(lacking)
+                    added = {} if failing else arrivals.write()
             except OSError as error:
-                self._log.warning("cannot_store", reason=str(error))
+                self._disk_error = str(error)
+                self._log.warning("cannot_store", reason=self._disk_error)
                 self._disk_retry_s = time.monotonic() + _DISK_RETRY_S
-                self._intake.disk_failing = True
-                self._backlog.drop_what_needs_room()
-                arrivals = []
+                arrivals.disk_failing = True
+                backlog.drop_what_needs_room()
             else:
-                self._backlog.written()
-                for chunk in added:
-                    totals = self._backlog.totals[chunk.file.user]
-                    totals["received_bits"] += 8 * max(1, len(chunk.data))
+                backlog.written()
+                arrivals.written()
+                for user, size in added.items():
+                    backlog.totals[user]["received_bits"] += 8 * size
                 break
-        self._intake.answer(time.monotonic())
-
-    def _keeps_whole(self, file: File) -> bool:
-        most = min(MAX_WHOLE_FILE_BYTES, self._intake.allocation.storage_bytes)
-        return isinstance(self._settings.processor_of(file.user), Command) and file.size <= most
+        arrivals.intake.answer(arrivals.disk_failing, arrivals.grant)
 
     def _report(self, now: float) -> None:
-        waiting, totals = self._intake.waiting_bytes(), self._backlog.totals
+        admission, totals = self._arrivals.admission, self._backlog.totals
+        waiting, spooled = self._arrivals.waiting_bytes(), self._arrivals.spooled_bytes()
 
         def bits(user: str, *stages: int) -> int:
             return 8 * sum(self._store.level(user, stage).size for stage in stages)
 
         for first in range(0, len(self._users), _USERS_PER_REPORT):
             users = self._users[first : first + _USERS_PER_REPORT]
-            columns: dict[str, Any] = {
-                name: [totals[user][name] for user in users] for name in _TOTALS
-            }
+            columns: dict[str, Any] = {name: [totals[u][name] for u in users] for name in _TOTALS}
             columns["waiting_bits"] = [8 * waiting[user] for user in users]
-            columns["stored_raw_bits"] = [bits(user, RAW, HELD) for user in users]
+            columns["stored_raw_bits"] = [bits(u, RAW, HELD) + 8 * spooled[u] for u in users]
             columns["stored_output_bits"] = [bits(user, OUTPUT) for user in users]
+            for user in users:
+                airtime_s = admission.air.airtime_s.pop(user, 0.0) * (not admission.limits_rates)
+                totals[user]["airtime_hz_s"] += airtime_s * admission.allocation.hub_bandwidth_hz
+            if not admission.limits_rates and self._settings.measures_air:
+                columns["airtime_hz_s"] = [totals[user]["airtime_hz_s"] for user in users]
+                columns["sharing"] = "floors" if admission.air.takes_turns else "free"
+            if not self._settings.measures_air:
+                del columns["received_bits"]
             self._unit.report(Progress(users, **columns))
-        if throughput := self._forwarding.throughput(now):
+        if throughput := self._link.throughput(now, self._store.size > 0):
             self._unit.report(throughput)
+
+    def _alerts(self, now: float) -> dict[str, str]:
+        arrivals, store = self._arrivals, self._store
+        allocation = arrivals.admission.allocation
+        arrivals.knocks.settle({*allocation.eta, *allocation.paused}, arrivals.credentials.keys)
+        alerts = dict([fault] if (fault := self._link.fault(now)) else [])
+        if now < self._disk_retry_s + 2 * _DISK_RETRY_S:
+            alerts["disk_failing"] = f"cannot store uploads: {self._disk_error}"
+        elif store.disk_room + store.kept_size < 1 << 20:
+            alerts["disk_full"] = "the hub's disk is full, so uploads are held back"
+        if knocking := arrivals.knocks.alert():
+            alerts["knocking"] = knocking
+        if failures := self._computing.failures:
+            user, error = next(reversed(failures.items()))
+            alerts["processor_failing"] = f"{user}'s files go unprocessed: {error}"
+        if self._unit.schedule and (gone := sorted(store.users.difference(self._users))):
+            size = sum(store.level(u, stage).size for u in gone for stage in (RAW, HELD, OUTPUT))
+            who = ", ".join(gone[:3]) + f" and {len(gone) - 3} more" * (len(gone) > 3)
+            alerts["stranded"] = f"{size:,} bytes are stranded: {who} is no longer in the settings"
+        if damaged := self._forwarding.damaged:
+            alerts["file_damaged"] = f"{damaged} did not arrive whole, and must be sent again"
+        if dropped := arrivals.listener.acceptor.dropped:
+            alerts["handshakes_dropped"] = f"{dropped:,} callers never finished their handshake"
+        return alerts

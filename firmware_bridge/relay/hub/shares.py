@@ -4,6 +4,7 @@ Work may start while an account is not in debt, and is charged when its cost is 
 smallest floor gets its first chunk at once, which is how the agent's samples come promptly.
 """
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 
 _HUB_BURST_S = 0.2
@@ -16,13 +17,23 @@ class Shares:
         self._capacity = self._stall_s = 0.0
         self._floors: Mapping[str, float] = {}
         self._caps: Mapping[str, float] = {}
-        self._credit = 0.0
+        self._credit = self._ceiling = self._ceiling_credit = 0.0
         self._floor_credit: dict[str, float] = {}
         self._cap_credit: dict[str, float] = {}
 
-    def set(self, capacity: float, floors: Mapping[str, float], caps: Mapping[str, float]) -> None:
-        """Rates per second. Debts carry over, so that a new schedule is not a free turn."""
+    def set(
+        self,
+        capacity: float,
+        floors: Mapping[str, float],
+        caps: Mapping[str, float],
+        ceiling: float | None = None,
+    ) -> None:
+        """Rates per second. With a `ceiling`, the capacity is only what the floors are shares of.
+
+        Debts carry over, so that a new schedule is not a free turn.
+        """
         self._capacity, self._caps = capacity, caps
+        self._ceiling = capacity if ceiling is None else ceiling
         self._floors = {user: floor for user, floor in floors.items() if floor > 0}
         self._credit = min(self._credit, self._most_credit())
         self._floor_credit = {user: self._floor_credit.get(user, 0.0) for user in floors}
@@ -35,9 +46,16 @@ class Shares:
         """
         self._stall_s = stall_s
         elapsed_s, self._now = 0.0 if self._now is None else now - self._now, now
+        most = self._ceiling * (_HUB_BURST_S + stall_s)
+        earned = self._ceiling_credit + self._ceiling * elapsed_s if most < math.inf else math.inf
+        self._ceiling_credit = min(earned, most)
         if not self._capacity:
             return
-        before = self._credit
+        before = (
+            max(self._credit, -self._most_credit())
+            if self._ceiling > self._capacity
+            else self._credit
+        )
         self._credit = min(before + self._capacity * elapsed_s, self._most_credit())
         # A resource that is slower than the schedule thought slows every floor alike.
         served_s = (self._credit - before) / self._capacity if busy else elapsed_s
@@ -52,7 +70,7 @@ class Shares:
         return self.by_loan(owed, wants)
 
     def by_loan(self, order: Iterable[str], wants: Callable[[str], bool]) -> str | None:
-        if self._credit >= 0 and self._capacity:
+        if self._ceiling_credit >= 0 and self._ceiling:
             for user in order:
                 within_cap = self._caps.get(user) != 0 and self._cap_credit.get(user, 0) >= 0
                 if within_cap and wants(user):
@@ -61,6 +79,7 @@ class Shares:
 
     def charge(self, user: str, amount: float, lent: bool) -> None:
         self._credit -= amount
+        self._ceiling_credit -= amount
         if user in self._cap_credit:
             self._cap_credit[user] -= amount
         if user in self._floor_credit and not lent:

@@ -1,53 +1,59 @@
-"""The files on a sensor: finding them, waiting until they are written, and reading them safely."""
+"""The files on a sensor: finding them, and waiting until they are written.
 
-import hashlib
+| A watched file that is                   | Goes                                             |
+|------------------------------------------|--------------------------------------------------|
+| closed, and has been still for a while   | whole                                            |
+| open or changing, and is a log           | now and then, up to the end of its last line     |
+| open or changing, and anything else      | later                                            |
+"""
+
+import math
 import os
 import stat
 import time
-import zlib
-from array import array
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from fnmatch import fnmatch
 from pathlib import Path
-from typing import NamedTuple
 
 import structlog
 
-from firmware_bridge.relay.wire import CHUNK_BYTES, MAX_FILE_BYTES, File
+from firmware_bridge.relay.sensor.snapshot import Source, Stamp, open_file, stamp_of
+from firmware_bridge.relay.sensor.writers import closed
 from firmware_bridge.throttle import ThrottledLog
 
 _SCAN_S = 0.25
+_LOG_EVERY_S = 5.0
+_LOOKED_AT_BYTES = 1 << 16
 _UNFINISHED = (".part", ".tmp")
 
-Stamp = tuple[int, ...]
 
-
-class ChangedError(OSError):
-    def __init__(self) -> None:
-        super().__init__("it changed while it was being sent")
-
-
-class Source(NamedTuple):
-    path: Path
-    name: bytes
-    size: int
-    settled: Stamp | None = None  # of a watched file: the version that had stopped changing
-
-
-def _stamp(found: os.stat_result) -> Stamp:
-    return found.st_size, found.st_mtime_ns, found.st_ctime_ns, found.st_ino
+@dataclass(slots=True)
+class _Seen:
+    stamp: Stamp
+    changed_s: float
+    unsent_since_s: float  # infinite once this version is taken for good
+    logged: Stamp = ()  # the version that last went as a log
 
 
 class Outbox:
     """A named file goes under its own name, and a folder's files under their paths inside it."""
 
-    def __init__(self, paths: Sequence[Path], settle_s: float | None = None) -> None:
-        """With `settle_s` it keeps watching, and takes what has not changed for so long."""
+    def __init__(
+        self,
+        paths: Sequence[Path],
+        settle_s: float | None = None,
+        urgent: Sequence[str] = (),
+        logs: Sequence[str] = (),
+    ) -> None:
+        """With `settle_s` it keeps watching. `urgent` and `logs` are patterns of names."""
         self.watching = settle_s is not None
         self.unreadable: dict[Path, str] = {}
-        self._paths = paths
+        self._paths, self._urgent, self._logs = paths, urgent, logs
         self._settle_s = settle_s or 0.0
         self._scan_s = 0.0
-        self._seen: dict[Path, tuple[Stamp, float | None]] = {}  # since when; None once taken
+        self._seen: dict[Path, _Seen] = {}
         self._log = ThrottledLog(structlog.get_logger())
 
     def new(self, now: float) -> list[Source]:
@@ -56,21 +62,49 @@ class Outbox:
         before, self._seen = self._seen, {}
         ready = []
         for path, name, found in self._walk():
-            stamp, since_s = before.get(path, ((), None))
-            if stamp != _stamp(found):
-                since_s = now
-            if path not in self._seen and since_s is not None and now >= since_s + self._settle_s:
-                settled = _stamp(found) if self.watching else None
-                ready.append((found.st_mtime_ns, Source(path, name, found.st_size, settled)))
-                since_s = None
-            self._seen.setdefault(path, (_stamp(found), since_s))
+            if path in self._seen:
+                continue
+            stamp = stamp_of(found)
+            seen = self._seen[path] = before.get(path) or _Seen(stamp, now, now)
+            if seen.stamp != stamp:
+                seen.stamp, seen.changed_s = stamp, now
+                seen.unsent_since_s = min(seen.unsent_since_s, now)
+            if seen.unsent_since_s < math.inf:
+                source = Source(path, name, found.st_size, urgent=_matches(name, self._urgent))
+                if taken := self._take(source, seen, now) if self.watching else source:
+                    ready.append((found.st_mtime_ns, taken))
         pause_s = max(_SCAN_S, 10 * (time.monotonic() - now))
-        self._scan_s = now + pause_s if self.watching else float("inf")
-        return [source for _, source in sorted(ready)]
+        self._scan_s = now + pause_s if self.watching else math.inf
+        return [source for _, source in sorted(ready, key=lambda pair: (pair[0], pair[1].path))]
 
     def forget(self, path: Path) -> None:
         """Take this file again at a later scan."""
         self._seen.pop(path, None)
+
+    def as_log(self, source: Source) -> Source | None:
+        """What is complete of a file that is being written, if it is text or named as a log."""
+        with suppress(OSError), os.fdopen(open_file(source.path), "rb") as file:
+            start, size = file.read(_LOOKED_AT_BYTES), file.seek(0, os.SEEK_END)
+            if not _matches(source.name, self._logs):
+                first = file.seek(max(0, size - _LOOKED_AT_BYTES))
+                end = file.read(size - first)
+                if b"\0" in start or b"\0" in end or b"\n" not in end:
+                    return None
+                size = first + end.rindex(b"\n") + 1
+            return source._replace(size=size, growing=True) if size else None
+        return None
+
+    def _take(self, source: Source, seen: _Seen, now: float) -> Source | None:
+        if still := now >= seen.changed_s + self._settle_s:
+            with closed(source.path) as free:
+                if free:
+                    seen.unsent_since_s = math.inf
+                    return source._replace(settled=seen.stamp)
+        due = still or now >= seen.unsent_since_s + max(self._settle_s, _LOG_EVERY_S)
+        if not due or seen.logged == seen.stamp:
+            return None
+        seen.logged, seen.unsent_since_s = seen.stamp, now
+        return self.as_log(source)
 
     def _walk(self) -> Iterator[tuple[Path, bytes, os.stat_result]]:
         todo = [(path, b"") for path in self._paths]
@@ -96,48 +130,6 @@ class Outbox:
         return not (self.watching and (path.name.startswith(".") or path.suffix in _UNFINISHED))
 
 
-class Snapshot:
-    """An open file as it was when it was hashed. It never hands out a byte of another version."""
-
-    def __init__(self, source: Source, user: str) -> None:
-        self.source = source
-        self.file: File | None = None  # known once it is hashed
-        self._user = user
-        self._sha256 = hashlib.sha256()
-        self._checksums = array("I")
-        self._descriptor = os.open(source.path, os.O_RDONLY | os.O_NONBLOCK)
-        found = os.fstat(self._descriptor)
-        self._stamp, self._size = source.settled or _stamp(found), found.st_size
-        if not stat.S_ISREG(found.st_mode) or found.st_size > MAX_FILE_BYTES:
-            self.close()
-            raise OSError("only regular files of up to 1 TiB can be sent")
-
-    def close(self) -> None:
-        os.close(self._descriptor)
-
-    def hash_more(self) -> None:
-        """One chunk further, so that a large file holds nothing else up."""
-        data = self._read(len(self._checksums))
-        self._sha256.update(data)
-        self._checksums.append(zlib.crc32(data))
-        if len(self._checksums) * CHUNK_BYTES >= self._size:
-            if _stamp(os.fstat(self._descriptor)) != self._stamp:
-                raise ChangedError
-            self.file = File(self._user, self.source.name, self._size, self._sha256.digest())
-
-    def chunk(self, index: int) -> bytes:
-        data = self._read(index)
-        if zlib.crc32(data) != self._checksums[index]:
-            raise ChangedError
-        return data
-
-    def is_current(self) -> bool:
-        """Whether the path still holds this version."""
-        return self.source.path.exists() and _stamp(self.source.path.stat()) == self._stamp
-
-    def _read(self, index: int) -> bytes:
-        length = min(CHUNK_BYTES, self._size - index * CHUNK_BYTES)
-        data = os.pread(self._descriptor, length, index * CHUNK_BYTES)
-        if len(data) != length:
-            raise ChangedError
-        return data
+def _matches(name: bytes, patterns: Sequence[str]) -> bool:
+    path = os.fsdecode(name)
+    return any(fnmatch(path, p) or fnmatch(path.rpartition("/")[2], p) for p in patterns)

@@ -4,7 +4,7 @@ import math
 import time
 from collections import Counter, deque
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +13,8 @@ import zmq
 
 from firmware_bridge.keys import ClientKeys
 from firmware_bridge.relay.link import Caller
-from firmware_bridge.relay.sensor.outbox import ChangedError, Outbox, Snapshot, Source
+from firmware_bridge.relay.sensor.outbox import Outbox
+from firmware_bridge.relay.sensor.snapshot import ChangedError, Snapshot, Source
 from firmware_bridge.relay.wire import CHUNK_BYTES, Chunk, Denial, Grant, Offer, Receipt, Status
 from firmware_bridge.throttle import ThrottledLog
 
@@ -23,6 +24,9 @@ _STATUS_S = 0.25
 _IDLE_STATUS_S = 1.0
 _HASHING_S = 0.02
 _BURST_S = 0.1
+_UNKNOWN_KEY = (
+    "the hub does not know this key; admit it from the ground, or put it in relay.sensor_keys"
+)
 
 
 class DeniedError(OSError):
@@ -35,6 +39,11 @@ class _Upload:
     offered: bool = False
     next_index: int | None = None  # None until the hub has answered the offer
     have: int = 0
+    compared: bool = False  # with the last file of its name, which it may only add to
+
+    @property
+    def waiting_bytes(self) -> int:
+        return max(0, max(1, self.snapshot.size) - CHUNK_BYTES * (self.next_index or self.have))
 
 
 class Sender:
@@ -59,7 +68,8 @@ class Sender:
         self._log = ThrottledLog(structlog.get_logger())
         self._queue: deque[Source] = deque()
         self._queued_bytes = 0
-        self._uploads: list[_Upload] = []
+        self._uploads: list[_Upload] = []  # the urgent first
+        self._busy_paths: set[Path] = set()
         self._tries: Counter[Path] = Counter()
         self._grant = Grant(0, 0)
         self._credit_bits = 0.0
@@ -74,7 +84,10 @@ class Sender:
         self._wake_s = now + _STATUS_S / 2
         self._listen()
         for source in self._outbox.new(now):
-            self._enqueue(source)
+            if source.path in self._busy_paths:  # a log's new end must follow what came before
+                self._outbox.forget(source.path)
+            else:
+                self._enqueue(source)
         self._prepare(now)
         if self._caller.connected:
             self._announce(now)
@@ -82,6 +95,7 @@ class Sender:
 
     def progress(self) -> dict[str, object]:
         held_up = self._grant.reason if self._caller.connected else "no connection to the hub"
+        held_up = _UNKNOWN_KEY if self._caller.key_refused else held_up
         return {
             "files": self._files,
             "sent_bytes": self._sent_bytes,
@@ -91,51 +105,65 @@ class Sender:
         }
 
     def _enqueue(self, source: Source) -> None:
-        self._queue.append(source)
+        (self._queue.appendleft if source.urgent else self._queue.append)(source)
+        self._busy_paths.add(source.path)
         self._queued_bytes += max(1, source.size)
         self._status_s = 0.0
 
     def _waiting_bytes(self) -> int:
-        return self._queued_bytes + sum(
-            max(0, max(1, upload.snapshot.source.size) - CHUNK_BYTES * sent)
-            for upload in self._uploads
-            for sent in [upload.next_index or upload.have]
-        )
+        return self._queued_bytes + sum(upload.waiting_bytes for upload in self._uploads)
 
     def _listen(self) -> None:
         for upload, answer in self._caller.answers():
             if isinstance(answer, Denial):
                 raise DeniedError(f"the hub refuses this sensor: {answer.reason}")
             if isinstance(answer, Grant):
+                if self._grant.window_bytes and not answer.window_bytes:
+                    self._status_s = 0.0  # the next sensor's turn begins when we say that we stop
                 self._grant = answer
                 idle = not (self._queue or self._uploads or self._outbox.watching)
                 self.done = idle and self._told == answer.waiting_bytes == 0
+            elif isinstance(answer, Receipt) and answer.final:
+                if upload in self._uploads:
+                    self._close(upload)
+                    self.failed[upload.snapshot.source.path] = str(answer.error)
             elif isinstance(answer, Receipt) and answer.error:
                 self._caller.abandon()
                 self._grant = Grant(0, 0, reason=answer.error)
                 self._start_again()
             elif isinstance(answer, Receipt) and upload and upload in self._uploads:
-                self._take_receipt(upload, answer.have)
+                self._take_receipt(upload, answer)
         if self._caller.losses():
             self._start_again()
-        if self._caller.key_refused:
-            raise DeniedError("the hub does not know this key; put it in relay.sensor_keys there")
+        if self._caller.key_refused and not self._outbox.watching:
+            raise DeniedError(_UNKNOWN_KEY)
 
     def _start_again(self) -> None:
         for upload in self._uploads:
             upload.offered, upload.next_index = False, None
 
-    def _take_receipt(self, upload: _Upload, have: int) -> None:
-        snapshot = upload.snapshot
-        assert snapshot.file is not None
-        upload.have, upload.next_index = have, max(have, upload.next_index or 0)
-        if have < snapshot.file.chunks:
+    def _take_receipt(self, upload: _Upload, receipt: Receipt) -> None:
+        snapshot, have = upload.snapshot, receipt.have
+        if (file := snapshot.file) is None:
             return
+        grew = 0 < (receipt.known_bytes or 0) < file.size and not upload.compared
+        if grew and receipt.known_bytes and receipt.known_sha256:
+            upload.compared, upload.offered = True, False
+            snapshot.leave_out(receipt.known_bytes, receipt.known_sha256)
+            return
+        upload.have, upload.next_index = have, max(have, upload.next_index or 0)
+        if have < file.chunks:
+            return
+        source = snapshot.source
         try:
-            if not snapshot.is_current() and snapshot.source.path.exists():
+            if source.growing:
+                if self._delete and not self._outbox.watching:
+                    raise OSError("the hub has it so far, but it is still growing")
+            elif snapshot.is_current():
+                if self._delete:
+                    snapshot.delete()
+            elif source.path.exists() and not self._outbox.watching:
                 raise ChangedError
-            if self._delete:
-                snapshot.source.path.unlink(missing_ok=True)
         except OSError as error:
             self._give_up(upload, error)
         else:
@@ -144,33 +172,51 @@ class Sender:
 
     def _prepare(self, now: float) -> None:
         """Open and hash the next files, for a moment at most."""
+        unhashed = deque(upload for upload in self._uploads if upload.snapshot.file is None)
         while time.monotonic() < now + _HASHING_S:
-            if self._uploads and (last := self._uploads[-1]).snapshot.file is None:
+            room = not unhashed and len(self._uploads) < _MOST_OPEN
+            if self._queue and (
+                room or (self._queue[0].urgent and self._urgent_count() < _MOST_OPEN)
+            ):
+                if upload := self._open(self._queue.popleft()):
+                    unhashed.appendleft(upload)
+            elif unhashed:
                 try:
-                    last.snapshot.hash_more()
+                    unhashed[0].snapshot.hash_more()
+                    if unhashed[0].snapshot.file:
+                        unhashed.popleft()
                 except OSError as error:
-                    self._give_up(last, error)
-            elif self._queue and len(self._uploads) < _MOST_OPEN:
-                source = self._queue.popleft()
-                self._queued_bytes -= max(1, source.size)
-                try:
-                    self._uploads.append(_Upload(Snapshot(source, self._user)))
-                except OSError as error:
-                    self._fail(source, error)
+                    self._give_up(unhashed.popleft(), error)
             else:
                 return
         self._wake_s = now
+
+    def _urgent_count(self) -> int:
+        return sum(upload.snapshot.source.urgent for upload in self._uploads)
+
+    def _open(self, source: Source) -> _Upload | None:
+        self._queued_bytes -= max(1, source.size)
+        try:
+            upload = _Upload(Snapshot(source, self._user))
+        except OSError as error:
+            self._busy_paths.discard(source.path)
+            self._fail(source, error)
+            return None
+        self._uploads.insert(self._urgent_count() if source.urgent else len(self._uploads), upload)
+        return upload
 
     def _announce(self, now: float) -> None:
         busy = bool(self._queue or self._uploads)
         if now >= self._status_s or (not busy and self._told):
             self._told = self._waiting_bytes()
-            self._caller.send(Status(self._user, self._told))
+            urgent = sum(u.waiting_bytes for u in self._uploads if u.snapshot.source.urgent)
+            self._caller.send(Status(self._user, self._told, urgent, not self._grant.window_bytes))
             self._status_s = now + (_STATUS_S if busy else _IDLE_STATUS_S)
         for upload in self._uploads:
             if (file := upload.snapshot.file) and not upload.offered:
                 upload.offered = True
-                self._caller.request(upload, partial(Offer, file=file))
+                offer = partial(Offer, file=file, urgent=upload.snapshot.source.urgent)
+                self._caller.request(upload, offer)
 
     def _send(self, now: float) -> None:
         rate_bps = self._grant.rate_bps
@@ -178,17 +224,25 @@ class Sender:
         most = (rate_bps or 0) * _BURST_S
         self._credit_bits, self._credited_s = min(self._credit_bits + earned, most), now
         for upload in list(self._uploads):
-            file = upload.snapshot.file
+            file, tail, urgent = (
+                upload.snapshot.file,
+                upload.snapshot.tail,
+                upload.snapshot.source.urgent,
+            )
             while file and (index := upload.next_index) is not None and index < file.chunks:
                 size = max(1, file.length(index))
-                if not self._may_send(size, now):
+                if urgent and size <= (allowed := self._grant.urgent_bytes or 0) and index < 2:
+                    self._grant = replace(self._grant, urgent_bytes=allowed - size)
+                elif not self._may_send(size, now):
                     return
                 try:
                     data = upload.snapshot.chunk(index)
                 except OSError as error:
                     self._give_up(upload, error)
                     break
-                chunk = partial(Chunk, file=file, index=index, codec="none", data=data)
+                chunk = partial(
+                    Chunk, file=file, index=index, codec="none", data=data, urgent=urgent, tail=tail
+                )
                 self._caller.request(upload, chunk)
                 upload.next_index = index + 1
                 self._sent_bytes += len(data)
@@ -204,6 +258,7 @@ class Sender:
 
     def _close(self, upload: _Upload) -> None:
         self._uploads.remove(upload)
+        self._busy_paths.discard(upload.snapshot.source.path)
         upload.snapshot.close()
 
     def _close_all(self) -> None:
@@ -222,6 +277,7 @@ class Sender:
             return
         self._tries[source.path] += 1
         if isinstance(error, ChangedError) and self._tries[source.path] < _TRIES:
-            self._enqueue(source)
+            grew = source.path.exists() and source.path.stat().st_size > source.size
+            self._enqueue((grew and self._outbox.as_log(source)) or source)
         else:
             self.failed[source.path] = reason

@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import io
 import random
 import threading
 import time
@@ -11,14 +12,38 @@ from dataclasses import replace
 from pathlib import Path
 
 import zmq
+from PIL import ExifTags, Image
 
-from firmware_bridge.protocol import Backhaul, Progress, Schedule, decode_from_unit, encode
+from firmware_bridge.protocol import (
+    Answer,
+    Backhaul,
+    Hello,
+    Progress,
+    Request,
+    Schedule,
+    decode_from_unit,
+    encode,
+)
 from firmware_bridge.relay.centre.collector import Collector
-from firmware_bridge.relay.hub.loop import Hub, HubSettings
+from firmware_bridge.relay.hub.loop import Hub
+from firmware_bridge.relay.hub.processors import Command
+from firmware_bridge.relay.hub.settings import HubSettings
 from firmware_bridge.relay.sensor.outbox import Outbox
 from firmware_bridge.relay.sensor.sender import Sender
 from firmware_bridge.relay.wire import CHUNK_BYTES, Chunk, File
 from tests.support import wait_until
+
+HALVE = Command(["dd", "if={input}", "of={output}", "bs=50000", "count=1"], 30, ".half")
+
+
+def photo():
+    """From a phone that was held upright, with its time and place."""
+    tags, out = Image.Exif(), io.BytesIO()
+    tags[ExifTags.Base.Orientation] = 6
+    tags[ExifTags.IFD.Exif] = {ExifTags.Base.DateTimeOriginal: "2031:05:04 10:00:00"}
+    tags[ExifTags.IFD.GPSInfo] = {ExifTags.GPS.GPSLatitude: (47.0, 30.0, 0.0)}
+    Image.frombytes("L", (1600, 1200), noise(1600 * 1200)).save(out, "JPEG", exif=tags)
+    return out.getvalue()
 
 
 def noise(size, seed=0):
@@ -39,6 +64,7 @@ def chunks_of(data, name=b"file", user="a"):
 
 
 def write(folder, files):
+    folder.mkdir(parents=True, exist_ok=True)
     for name, data in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(data)
@@ -88,7 +114,12 @@ class Agent:
             1, 1, 1000.0, 1e9, 1e9, 1e9, ["a", "b"], ample, ample, ample, ample, [0.0, 0.0], [0, 1]
         )
         self.order(**changes)
-        self.reports, self.backhaul = [], []
+        self.reports, self.backhaul, self.alerts = [], [], {}
+        self._requests, self._answers = [], []
+
+    def ask(self, action, **fields):
+        self._requests.append(Request(0, action, **{"count": 100} | fields))
+        return wait_until(lambda: self._answers and self._answers.pop())
 
     def order(self, **changes):
         self.schedule = replace(self.schedule, sequence=self.schedule.sequence + 1, **changes)
@@ -101,6 +132,12 @@ class Agent:
                 self.reports.append(body)
             elif isinstance(body, Backhaul):
                 self.backhaul.append(body)
+            elif isinstance(body, Hello):
+                self.alerts = body.alerts or {}
+            elif isinstance(body, Answer):
+                self._answers.append(body)
+            if self._requests:
+                self._socket.send_multipart([peer, encode(self._requests.pop())])
             if getattr(body, "sequence", None) != self.schedule.sequence:
                 self._socket.send_multipart([peer, encode(self.schedule)])
 
@@ -138,8 +175,8 @@ class Site:
     def collector(self, stack=None):
         return self.start(lambda own: Collector(own, self.out, self.at("collector")), stack)
 
-    def sender(self, user, files, stack=None, settle_s=None, **options):
-        outbox = Outbox([write(self.folder / user, files)], settle_s)
+    def sender(self, user, files, stack=None, settle_s=None, urgent=(), **options):
+        outbox = Outbox([write(self.folder / user, files)], settle_s, urgent)
         return self.start(lambda own: Sender(own, outbox, user, self.at("hub"), **options), stack)
 
     def link(self, **options):

@@ -1,7 +1,6 @@
 """The collector, spoken to directly, and where it puts files."""
 
 import errno
-import os
 import tempfile
 import zlib
 from contextlib import ExitStack
@@ -16,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from firmware_bridge.protocol.limits import valid_id
-from firmware_bridge.relay.centre import collector, inbox
+from firmware_bridge.relay.centre import books, inbox
 from firmware_bridge.relay.centre.collector import Collector
 from firmware_bridge.relay.wire import Receipt, decode, encode
 from tests.firmware_bridge.relay.ends import chunks_of, contents, noise
@@ -55,7 +54,7 @@ def test_a_crash_on_either_side_of_the_move_gives_one_file(site, monkeypatch, mo
 
     [chunk] = chunks_of(b"data")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(collector, "publish", crash)
+        patch.setattr(books, "publish", crash)
         deliver(site, chunk)
     if moved:
         (site.out / "a/file").rename(site.out / "a/used")
@@ -75,7 +74,7 @@ def test_a_chunk_that_inflates_too_far_is_damage_and_a_good_copy_mends_it(site):
 
 
 def test_a_file_that_cannot_be_moved_is_acknowledged_and_moved_later(site):
-    with mock.patch.object(collector, "publish", side_effect=PermissionError):
+    with mock.patch.object(books, "publish", side_effect=PermissionError):
         assert deliver(site, *chunks_of(b"data")) == [Receipt(0, 1)]
     assert not contents(site.out)
     site.collector()
@@ -139,11 +138,12 @@ def test_links_files_and_folders_in_the_way_are_left_alone(tmp_path, monkeypatch
 
 
 def test_a_name_that_the_disk_refuses_is_spelled_out(tmp_path, monkeypatch):
-    def move(source, folder, name):
-        if b":" in name:
+    def move(source, target):
+        if ":" in target.name:
             raise OSError(errno.EINVAL, "Invalid argument")
-        os.rename(source, name, dst_dir_fd=folder)
+        source.rename(target)
 
     monkeypatch.setattr(inbox, "_move", move)
     publish(tmp_path, b"12:00.jpg")
-    assert contents(tmp_path) == {"a/12%3A00.jpg": b"data"}
+    publish(tmp_path, b"con.d/..\\c:.")
+    assert contents(tmp_path) == {"a/12%3A00.jpg": b"data", "a/%63on.d/..%5Cc%3A%2E": b"data"}

@@ -19,11 +19,11 @@ SAMPLES = Path(__file__).parents[3] / "samples"
 
 def fill(store, chunks, hold=False):
     with store.transaction():
-        return [store.add(chunk, hold) for chunk in chunks]
+        return [store.add([chunk], hold) > 0 for chunk in chunks]
 
 
 def deliver(store):
-    chunk = store.oldest("a", RAW, ())
+    chunk = store.queue("a", RAW, (), 1)[0]
     with store.transaction():
         return store.delivered(chunk, whole=True)
 
@@ -52,8 +52,8 @@ def test_a_later_format_a_foreign_file_and_a_second_relay_are_refused(tmp_path):
     with closing(Store(tmp_path)), pytest.raises(StorageError, match="another process"):
         Store(tmp_path)
     with closing(sqlite3.connect(tmp_path / "store.sqlite")) as connection:
-        connection.execute("PRAGMA user_version = 2")
-    with pytest.raises(StorageError, match="has format 2"):
+        connection.execute("PRAGMA user_version = 3")
+    with pytest.raises(StorageError, match="has format 3"):
         Store(tmp_path)
     (tmp_path / "store.sqlite").write_text("somebody's notes" * 100)
     with pytest.raises(StorageError, match="not a database"):
@@ -87,7 +87,7 @@ def test_an_empty_store_gives_its_space_back(tmp_path):
         fill(store, chunks)
         with store.transaction():
             for _ in chunks:
-                store.delivered(store.oldest("a", RAW, ()), whole=True)
+                store.delivered(store.queue("a", RAW, (), 1)[0], whole=True)
         store.tidy()
     assert (tmp_path / "store.sqlite").stat().st_size < 100_000
 
@@ -129,7 +129,8 @@ def test_the_hub_keeps_what_a_full_collector_cannot_take(site):
         fill_up(site.out)
         agent = site.agent()
         site.hub(), site.sender("a", {"f": noise(100_000)})
-        wait_until(lambda: Backhaul(0, saturated=True) in agent.backhaul)
+        wait_until(lambda: Backhaul(0, saturated=True, blocked=True) in agent.backhaul)
+        assert "No space" in wait_until(lambda: agent.alerts.get("collector_cannot_store"))
         assert agent.bytes("sent_bits") == 0
         (site.out / ".other").unlink()
         site.await_files({"a/f": noise(100_000)})

@@ -1,11 +1,13 @@
 import hashlib
 import os
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import pytest
 
-from firmware_bridge.relay.sensor.outbox import ChangedError, Outbox, Snapshot
+from firmware_bridge.relay.sensor.outbox import Outbox
+from firmware_bridge.relay.sensor.snapshot import ChangedError, Snapshot
+from firmware_bridge.relay.sensor.writers import _seen_open
 from firmware_bridge.relay.wire import CHUNK_BYTES
 from tests.firmware_bridge.relay.ends import noise, write
 
@@ -38,6 +40,19 @@ def test_a_watched_file_waits_until_it_stops_changing(tmp_path):
     write(tmp_path, {"log": b"1234"})  # while it waits its turn
     with closing(Snapshot(source, "a")) as snapshot, pytest.raises(ChangedError):
         snapshot.hash_more()
+
+
+def test_a_file_that_is_open_for_writing_waits_but_a_logs_whole_lines_go(tmp_path):
+    outbox = Outbox([tmp_path], settle_s=1, logs=["*.tlog"])
+    with ExitStack() as stack:
+        for name, data in ("video", b"\0\n" * 9), ("log", b"1,2\n3,"), ("flight.tlog", b"\0\1"):
+            stack.enter_context((tmp_path / name).open("wb", buffering=0)).write(data)
+        assert _seen_open(tmp_path / "video") and names(outbox) == []
+        early = {s.name: (s.size, s.growing) for s in outbox.new(time.monotonic() + 100)}
+        assert early == {b"log": (4, True), b"flight.tlog": (2, True)}
+        assert names(outbox, 200) == []
+    assert not _seen_open(tmp_path / "video")
+    assert names(outbox, 300) == [b"flight.tlog", b"log", b"video"]
 
 
 def test_a_snapshot_gives_no_byte_of_another_version(tmp_path):

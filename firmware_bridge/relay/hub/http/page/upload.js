@@ -1,0 +1,109 @@
+// Uploads by tus, so that a phone at the edge of the drone's range carries on where it was cut off.
+
+const PIECE_BYTES = 1 << 20;
+const RETRY_MS = 2000;
+
+const field = (/** @type {string} */ id) =>
+  /** @type {HTMLInputElement} */ (document.getElementById(id));
+
+let token = location.hash.slice(1) || localStorage.getItem("token") || "";
+let queue = Promise.resolve();
+let unfinished = 0;
+
+class Refusal extends Error {}
+
+/**
+ * @param {string} method
+ * @param {string} url
+ * @param {Record<string, string>} [headers]
+ * @param {Blob} [body]
+ */
+async function ask(method, url, headers = {}, body = undefined) {
+  headers = { Authorization: `Bearer ${token}`, "Tus-Resumable": "1.0.0", ...headers };
+  const answer = await fetch(url, { method, headers, body });
+  if (answer.ok || answer.status === 404) return answer;
+  const reason = (await answer.text()).trim() || `error ${answer.status}`;
+  throw [401, 403, 410, 413].includes(answer.status) ? new Refusal(reason) : new Error(reason);
+}
+
+/** @param {File} file @param {boolean} urgent */
+async function create(file, urgent) {
+  const name = btoa(String.fromCharCode(...new TextEncoder().encode(file.name)));
+  const answer = await ask("POST", "./", {
+    "Upload-Length": String(file.size),
+    "Upload-Metadata": `filename ${name}${urgent ? ",urgent" : ""}`,
+  });
+  return answer.headers.get("Location") ?? "";
+}
+
+/** @param {File} file @param {boolean} urgent @param {(state: string) => void} show */
+async function upload(file, urgent, show) {
+  let url = "";
+  for (;;) {
+    try {
+      url ||= await create(file, urgent);
+      let answer = await ask("HEAD", url);
+      while (answer.ok) {
+        const offset = Number(answer.headers.get("Upload-Offset"));
+        if (offset >= file.size) return show("✓ the drone has it");
+        show(`${Math.floor((100 * offset) / file.size)}% sent`);
+        const headers = {
+          "Upload-Offset": String(offset),
+          "Content-Type": "application/offset+octet-stream",
+        };
+        answer = await ask("PATCH", url, headers, file.slice(offset, offset + PIECE_BYTES));
+      }
+      url = "";
+    } catch (error) {
+      if (error instanceof Refusal) return show(`✗ not sent: ${error.message}`);
+      const reason = error instanceof TypeError ? "no connection" : /** @type {Error} */ (error).message;
+      show(`waiting (${reason}); keep this page open`);
+    }
+    await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
+  }
+}
+
+/** @param {File} file @param {boolean} urgent @param {string} label */
+function send(file, urgent, label) {
+  const item = document.createElement("li");
+  const show = (/** @type {string} */ state) => void (item.textContent = `${label}: ${state}`);
+  const start = () => upload(file, urgent, show).finally(() => unfinished--);
+  show("waiting");
+  field("uploads").prepend(item);
+  unfinished++;
+  if (urgent) start();
+  else queue = queue.then(start);
+}
+
+async function logIn() {
+  let user = "";
+  try {
+    if (token) user = (await (await ask("GET", ".user")).json()).user;
+    field("who").textContent = user && `You send as ${user}.`;
+  } catch (error) {
+    field("who").textContent = `Not connected: ${/** @type {Error} */ (error).message}.`;
+  }
+  if (user) localStorage.setItem("token", token);
+  field("login").hidden = Boolean(user);
+  field("sending").hidden = !user;
+}
+
+field("login").onsubmit = (event) => {
+  event.preventDefault();
+  token = field("token").value.trim();
+  logIn();
+};
+field("photos").onchange = () => {
+  for (const file of field("photos").files ?? []) send(file, field("urgent").checked, file.name);
+  field("photos").value = "";
+};
+field("note").onsubmit = (event) => {
+  event.preventDefault();
+  const text = field("message").value;
+  const name = `message-${new Date().toISOString().replace(/[:.]/g, "-")}.txt`;
+  send(new File([text], name), true, `“${text.slice(0, 40)}”`);
+  field("message").value = "";
+};
+onbeforeunload = (event) => void (unfinished && event.preventDefault());
+history.replaceState(null, "", location.pathname); // keeps the token out of the address bar
+logIn();

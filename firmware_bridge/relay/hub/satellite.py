@@ -1,0 +1,137 @@
+"""The hub's two connections to the collector, and what they tell about the link.
+
+The main one carries the data, with as much in flight as fills the link. When the link suddenly
+slows, that takes long to drain. So what is small and pressing goes on the express one, which also
+asks whether the collector is alive while a slow chunk is on its way.
+"""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+import structlog
+
+from firmware_bridge import addresses
+from firmware_bridge.keys import ClientKeys
+from firmware_bridge.protocol import Backhaul
+from firmware_bridge.relay.codecs import UNIVERSAL
+from firmware_bridge.relay.hub.store import Stored
+from firmware_bridge.relay.link import Caller
+from firmware_bridge.relay.wire import CHUNK_BYTES, Denial, Hello, Receipt, Welcome
+from firmware_bridge.throttle import ThrottledLog
+
+DOWN_S = 3.0
+EXPRESS_BYTES = 2 * CHUNK_BYTES
+_SLOWEST_CHUNK_S = 20.0  # before any has arrived: 13 kbit/s
+_BUSY_HELLO_S, _IDLE_HELLO_S = 1.0, 20.0
+_RETRY_S = 1.0
+_DIAGNOSIS_S = 2.0
+_ZMTP_SIGNATURE = b"\xff" + bytes(8) + b"\x7f"
+
+Token = Stored | int  # a chunk, or the id of a notice
+
+
+class Satellite:
+    def __init__(self, stack: ExitStack, endpoint: str, keys: ClientKeys | None) -> None:
+        self.main: Caller[Token] = Caller(stack, endpoint, keys)
+        self.express: Caller[Token] = Caller(stack, endpoint, keys)
+        self.sockets = *self.main.sockets, *self.express.sockets
+        self.codecs: tuple[str, ...] = UNIVERSAL
+        self.modern: bool | None = None  # False for a collector of release 1.0
+        self._endpoint = endpoint
+        self._log = ThrottledLog(structlog.get_logger())
+        self._hello_s = self._diagnosed_s = self._resume_s = -math.inf
+        self._connected_s: float | None = None
+        self._busy_since_s = 0.0
+        self._refusal = ""
+        self._finding: tuple[str, str] | None = None
+        self._diagnosing = threading.Lock()
+
+    def has_room(self, now: float) -> bool:
+        return now >= self._resume_s and self.main.has_room(now)
+
+    def has_express_room(self, now: float) -> bool:
+        free = self.express.has_room(now) and self.express.window.in_flight < EXPRESS_BYTES
+        return free and now >= self._resume_s
+
+    def outcomes(self, now: float, stall_s: float) -> Iterator[tuple[Token, Receipt | None]]:
+        """Each request that is settled, with its receipt, or with None if it must be made again."""
+        self.main.window.stall_s = stall_s
+        for caller in self.main, self.express:
+            for token, answer in caller.answers():
+                if isinstance(answer, Welcome):
+                    self.modern, self.codecs = True, (*UNIVERSAL, *answer.codecs)
+                elif isinstance(answer, Denial) and caller is self.express and not self.modern:
+                    self.modern = False
+                elif isinstance(answer, Denial):
+                    self._log.warning("denied_by_collector", reason=answer.reason)
+                elif isinstance(answer, Receipt) and token is not None and answer.error:
+                    self._log.warning("collector_cannot_store", reason=answer.error)
+                    self._resume_s, self._refusal = now + _RETRY_S, answer.error
+                    yield token, None
+                elif isinstance(answer, Receipt) and token is not None:
+                    if caller is self.express and isinstance(token, Stored):
+                        self.main.window.delivered_beside(token.size)
+                    yield token, answer
+            alive = caller is self.main and now < self.express.heard_s + DOWN_S
+            for token in caller.losses(patient=alive):
+                yield token, None
+        self._greet(now)
+
+    def throughput(self, now: float, has_data: bool) -> Backhaul | None:
+        if self.fault(now):
+            return Backhaul(0.0, has_data, blocked=True)
+        window = self.main.window
+        heard_s = max(self.main.heard_s, self.express.heard_s, self._busy_since_s)
+        patience_s = (
+            max(DOWN_S, 3 * window.round_trip_s) if window.round_trip_s else _SLOWEST_CHUNK_S
+        )
+        silent = window.in_flight and now > heard_s + patience_s
+        if silent or self._unconnected(now):
+            return Backhaul(0.0, has_data)
+        return window.throughput(now)
+
+    def fault(self, now: float) -> tuple[str, str] | None:
+        """An alert's kind and text, if it is the collector that is in the way."""
+        if now < self._resume_s + _RETRY_S:
+            return "collector_cannot_store", f"the collector cannot store files: {self._refusal}"
+        return self._finding if self._unconnected(now) else None
+
+    def _unconnected(self, now: float) -> bool:
+        return self._connected_s is not None and now > self._connected_s + DOWN_S
+
+    def _greet(self, now: float) -> None:
+        if self.main.connected or self._connected_s is None:
+            self._connected_s, self._finding = now, None
+        elif now > self._diagnosed_s + _DIAGNOSIS_S and self._diagnosing.acquire(blocking=False):
+            self._diagnosed_s = now
+            threading.Thread(target=self._diagnose, daemon=True).start()
+        if not self.main.window.in_flight:
+            self._busy_since_s = now
+        if not self.express.connected:
+            self.modern, self.codecs, self._hello_s = None, UNIVERSAL, -math.inf
+            return
+        waiting = now > max(self.main.heard_s, self._busy_since_s) + _BUSY_HELLO_S
+        if now > self._hello_s + (_BUSY_HELLO_S if waiting else _IDLE_HELLO_S):
+            self._hello_s = now
+            self.express.send(Hello(0))
+
+    def _diagnose(self) -> None:
+        """libzmq does not say why a call fails. A plain one shows how far it gets."""
+        finding, where = None, self._endpoint
+        try:
+            with addresses.plain_call(where, timeout_s=5.0) as line:
+                line.sendall(_ZMTP_SIGNATURE)
+                if line.recv(1) == _ZMTP_SIGNATURE[:1]:
+                    text = (
+                        f"the collector at {where} answers, but its keys and the hub's do not match"
+                    )
+                    finding = "collector_key", text
+        except (ConnectionRefusedError, FileNotFoundError):
+            finding = "collector_stopped", f"the link works, but no collector runs at {where}"
+        except (OSError, ValueError):
+            pass
+        finally:
+            self._finding = finding
+            self._diagnosing.release()
