@@ -54,9 +54,13 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     )
 
 
-def print_json(value: Any) -> None:
+def to_json(value: Any) -> str:
     """One line of strict JSON, in which a number that is not finite is null."""
-    print(json.dumps(_finite(value)))
+    return json.dumps(_finite(value))
+
+
+def print_json(value: Any) -> None:
+    print(to_json(value))
 
 
 def _finite(value: Any) -> Any:

@@ -16,6 +16,13 @@ def host_and_port(endpoint: str) -> tuple[str, str]:
     return host.strip("[]"), port
 
 
+def as_called(endpoint: str) -> str:
+    """How to reach, from this machine, what listens at `endpoint`."""
+    host, port = host_and_port(endpoint)
+    near = {"*": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "[::1]"}.get(host)
+    return f"tcp://{near}:{port}" if near and endpoint.startswith("tcp://") else endpoint
+
+
 def needs_ipv6(host: str) -> bool:
     """The IPV6 option for calling `host`.
 

@@ -12,19 +12,24 @@ from eih_agent.errors import InputError
 from eih_agent.ground.client import Client
 from eih_agent.output import print_json, printable, si
 from eih_agent.planning.optimum import orchestrate
+from eih_agent.settings.centre import load_centre
+from eih_agent.settings.fields import Place, build
 from eih_agent.settings.load import parse_scenario, read_document
 from eih_agent.settings.model import Scenario
+from eih_agent.settings.relay import SensorFile
 from firmware_bridge.keys import read_secret_key
+
+_OTHERS = {"station": "a ground station", "centre": "a command centre", "sensor": "a sensor"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a scenario, hub.toml or ground.toml")
+    parser.add_argument("file", metavar="FILE", help="a scenario, or any machine's settings")
 
 
 def run(args: argparse.Namespace) -> None:
     document = read_document(args.file)
-    if "station" in document:
-        _check_station(args)
+    if kind := next((name for name in _OTHERS if name in document and "hub" not in document), None):
+        _check_other(args, kind, document)
         return
     scenario = parse_scenario(document, args.file, Path(args.file).absolute().parent)
     for key, path in ("channel", scenario.traces.channel), ("backhaul", scenario.traces.backhaul):
@@ -46,12 +51,17 @@ def run(args: argparse.Namespace) -> None:
         print(printable(f"warning: {warning}"))
 
 
-def _check_station(args: argparse.Namespace) -> None:
-    Client.from_file(args.file).close()
+def _check_other(args: argparse.Namespace, kind: str, document: object) -> None:
+    if kind == "station":
+        Client.from_file(args.file).close()
+    elif kind == "centre":
+        load_centre(args.file)
+    else:
+        build(SensorFile, document, Place(args.file))
     if args.json:
         print_json({"valid": True, "warnings": []})
     else:
-        print(printable(f"{args.file}: valid; a ground station"))
+        print(printable(f"{args.file}: valid; {_OTHERS[kind]}"))
 
 
 def _ground_warnings(scenario: Scenario) -> Iterator[str]:
@@ -84,6 +94,6 @@ def _warnings(scenario: Scenario) -> Iterator[str]:
         yield f"the data can never all leave the hub; the bottleneck is {plan.bottleneck}"
     elif deadline_s is not None and plan.latency_s > deadline_s:
         yield (
-            f"the best plan takes {plan.latency_s:.6g} s, but control.deadline_s is "
+            f"the best plan takes {plan.latency_s:.4g} s, but control.deadline_s is "
             f"{deadline_s:g}; the bottleneck is {plan.bottleneck}"
         )

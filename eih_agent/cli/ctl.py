@@ -9,10 +9,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from eih_agent.cli import ctl_files
 from eih_agent.cli.arguments import checked
 from eih_agent.errors import InputError, Refusal
 from eih_agent.ground import status_text
 from eih_agent.ground.client import Client, Options, OutcomeUnknown
+from eih_agent.ground.remedies import REMEDIES
 from eih_agent.ground.wire import Message
 from eih_agent.output import print_json, printable, table
 from eih_agent.settings.ground import WAIT
@@ -60,6 +62,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     verb("outcome", "find out whether a command was applied")("command_id", metavar="ID")
     verb("keys", "list the keys and their roles")
     verb("revoke", "shut a key out for good", True)("name", metavar="NAME")
+    ctl_files.add_verbs(verb)
 
 
 def _add_station_flags(parser: argparse.ArgumentParser, default: object) -> None:
@@ -111,7 +114,7 @@ def _ask(hub: Client, args: argparse.Namespace) -> tuple[Message, Callable[[Mess
             return {"keys": hub.keys()}, _keys
         case "outcome":
             return hub.outcome(args.command_id), lambda a: [_OUTCOMES[a["outcome"]].format_map(a)]
-    return _change(hub, args), _acknowledgement
+    return ctl_files.ask(hub, args) or (_change(hub, args), _acknowledgement)
 
 
 def _change(hub: Client, args: argparse.Namespace) -> Message:
@@ -138,6 +141,15 @@ def _change(hub: Client, args: argparse.Namespace) -> Message:
             return hub.push(args.file, **options)
         case "revert":
             return hub.revert(args.revision, **options)
+        case "admit":
+            key, values = ctl_files.key_of(hub, args.key), _pairs(args.pairs)
+            return hub.admit(
+                args.user, values, key=key, token=args.token, sends=args.sends, **options
+            )
+        case "shut-out":
+            return hub.shut_out(
+                args.user, key=args.only != "token", token=args.only != "key", **options
+            )
         case "revoke":
             return hub.revoke(args.name, **options)
     return hub.confirm(**options)
@@ -178,7 +190,9 @@ def _status(status: Message) -> list[str]:
     schedule = f"{status['epoch']}.{status['sequence']}"
     lines = [f"revision {status['revision']}, schedule {schedule}, policy {status['policy']}"]
     lines += [f"{label:<10}{text}" for label, text in status_text.summary(status)]
-    lines += [f"{'ALERT':<10}{alert['text']}" for alert in status["alerts"]]
+    for alert in status["alerts"]:
+        lines.append(f"{'ALERT':<10}{alert['text']}")
+        lines += [f"{'':<10}{REMEDIES[alert['kind']]}"] if alert["kind"] in REMEDIES else []
     if users := [status_text.user_row(user) for user in status["users"]]:
         lines += ["", *_rows(status_text.USER_HEADER, users)]
     units = [
@@ -237,17 +251,19 @@ def _keys(answer: Message) -> list[str]:
 def _acknowledgement(answer: Message) -> list[str]:
     changes = answer["changes"] or "no setting differs"
     if answer.get("dry_run"):
-        before, after = answer["latency_before_s"], answer["latency_s"]
+        before, after = map(status_text.span, (answer["latency_before_s"], answer["latency_s"]))
         lines = [
             f"dry run against revision {answer['revision']}: {changes}",
-            f"latency {before:.6g} s now, {after:.6g} s after (bottleneck: {answer['bottleneck']})",
+            f"latency {before} now, {after} after (bottleneck: {answer['bottleneck']})",
         ]
     else:
         again = " (already applied)" if answer.get("repeated") else ""
         lines = [
             f"revision {answer['revision']}{again}: {changes}",
-            f"upload: {status_text.finish(answer['latency_s'], answer['bottleneck'])}",
+            f"upload: {status_text.finish(answer)}",
         ]
+    if answer.get("token"):
+        lines.append(f"its token, which is shown only this once: {answer['token']}")
     if answer.get("left_alone"):
         lines.append(f"left as the hub's own file has them: {', '.join(answer['left_alone'])}")
     if "confirm_within_s" in answer:

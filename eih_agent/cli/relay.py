@@ -1,7 +1,6 @@
 """`eih relay`: receive, compute on and forward files on the hub."""
 
 import argparse
-import re
 import shutil
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,6 +16,7 @@ from eih_agent.settings.load import load_scenario
 from eih_agent.settings.model import Scenario
 from eih_agent.settings.relay import Relay, RelayHttp, RelayUser
 from eih_agent.settings.text import decode
+from firmware_bridge.addresses import as_called
 from firmware_bridge.keys import ClientKeys, read_key_folder, read_secret_key
 from firmware_bridge.process import configure_logging
 from firmware_bridge.protocol.checks import TOKEN_HASH
@@ -95,7 +95,7 @@ def _settings(scenario: Scenario, relay: Relay, agent: str | None) -> HubSetting
     if agent and not is_local(agent):
         if not relay.agent_key:
             raise InputError(f"the agent at {agent} uses CURVE, so relay.agent_key must be given")
-        agent = re.sub(r"//(\*|0\.0\.0\.0):", "//127.0.0.1:", agent).replace("[::]", "[::1]")
+        agent = as_called(agent)
     secret = relay.secret_key
     sensor_keys = None
     if secret and relay.sensor_keys:
@@ -110,7 +110,7 @@ def _settings(scenario: Scenario, relay: Relay, agent: str | None) -> HubSetting
         processor=_processor(RelayUser("", relay.processor), relay),
         processors={user.id: _processor(user, relay) for user in relay.users},
         originals=relay.originals,
-        measures_air=scenario.wifi is None,
+        measures_air=not scenario.driver_measures_the_air,
         http=_http(relay.http) if relay.http else None,
         pace_uploads=relay.pace_uploads,
         sensor_keys=sensor_keys,

@@ -17,11 +17,13 @@ from eih_agent.settings.fields import ENDPOINT, Text
 from eih_agent.settings.load import load_scenario
 from eih_agent.settings.model import Scenario
 from firmware_bridge import transport
+from firmware_bridge.addresses import as_called, host_and_port
 from firmware_bridge.drivers.cgroup import CgroupDriver, CgroupOptions
 from firmware_bridge.drivers.driver import Driver, Show
-from firmware_bridge.drivers.htb import Match
+from firmware_bridge.drivers.htb import Match, mac_address
 from firmware_bridge.drivers.serial.radio import SerialDriver, SerialOptions
 from firmware_bridge.drivers.tc import TcDriver, TcOptions
+from firmware_bridge.drivers.wifi import WifiDriver
 from firmware_bridge.keys import ClientKeys, KeyFileError
 from firmware_bridge.process import Signals, catching, configure_logging
 from firmware_bridge.protocol.limits import MAX_ID_BYTES, valid_id
@@ -31,6 +33,7 @@ from firmware_bridge.unit import Unit
 _NAME = Text(f"printable text of 1 to {MAX_ID_BYTES} bytes", valid_id)
 _LEAST_TABLES = {
     "tc": 'backhaul_interface = "eth0"',
+    "wifi": 'interface = "wlan0"',
     "cgroup": 'core_cps = "1.5 GHz"',
     "serial": 'device = "/dev/ttyUSB0"',
 }
@@ -42,7 +45,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "kind",
         choices=_LEAST_TABLES,
-        help="tc shapes network links, cgroup shares the processor, serial drives a radio",
+        help="tc shapes network links, wifi shares an access point's air, cgroup shares the "
+        "processor, serial drives a radio",
     )
     add("-c", "--config", metavar="FILE", type=Path, required=True, help="the hub's settings")
     add("--dry-run", action="store_true", help="print each action, and change nothing")
@@ -63,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
     keys = _keys(args)
     endpoint = _endpoint(args, scenario, keys)
     actions: deque[str] = deque(maxlen=_ACTIONS_KEPT if args.json else None)
-    build = {"tc": _tc, "cgroup": _cgroup, "serial": _serial}[args.kind]
+    build = {"tc": _tc, "wifi": _wifi, "cgroup": _cgroup, "serial": _serial}[args.kind]
     driver = build(scenario, actions.append if args.dry_run else None)
 
     def print_actions() -> None:
@@ -118,9 +122,7 @@ def _endpoint(args: argparse.Namespace, scenario: Scenario, keys: ClientKeys | N
     endpoint: str = args.endpoint or scenario.agent.endpoint or transport.default_endpoint()
     if not keys and not transport.is_local(endpoint):
         raise InputError(f"{endpoint} needs CURVE keys; give --server-key and --secret-key")
-    for everywhere in ("tcp://*:", "tcp://0.0.0.0:"):  # where the agent listens is no address
-        endpoint = endpoint.replace(everywhere, "tcp://127.0.0.1:")
-    return endpoint.replace("tcp://[::]:", "tcp://[::1]:")
+    return as_called(endpoint)
 
 
 def _reports(setting: bool | None, scenario: Scenario) -> bool:
@@ -131,23 +133,46 @@ def _reports(setting: bool | None, scenario: Scenario) -> bool:
 def _tc(scenario: Scenario, show: Show | None) -> Driver:
     tc = scenario.tc
     assert tc is not None
-    control_ports = set(tc.control_ports)
-    for endpoint in (scenario.ground and scenario.ground.endpoint, scenario.agent.endpoint):
-        if endpoint and endpoint.startswith("tcp://") and not endpoint.endswith("*"):
-            control_ports.add(int(endpoint.rpartition(":")[2]))
+    far = scenario.ground and scenario.ground.centre, scenario.relay and scenario.relay.collector
+    hosts = [host_and_port(end)[0] for end in far if end and not transport.is_local(end)]
     options = TcOptions(
         tc.backhaul_interface,
         tc.access_interface,
-        [
-            Match(user.id, ipaddress.ip_network(user.address) if user.address else None, user.port)
-            for user in tc.users
-        ],
-        sorted(control_ports),
+        [Match(user.id, _network(user.address), user.port) for user in tc.users],
+        _control_ports(tc.control_ports, scenario),
         queue_bytes=int(tc.queue_bits / 8),
         header_bytes=int(tc.header_bits / 8),
-        report=_reports(tc.report, scenario),
+        reported_roles=["backhaul"] * _reports(tc.report, scenario)
+        + ["radio"] * (tc.report is not False),
+        ping_host=tc.ping_host or next(iter(hosts), None),
     )
     return TcDriver(options, show)
+
+
+def _wifi(scenario: Scenario, show: Show | None) -> Driver:
+    wifi = scenario.wifi
+    assert wifi is not None
+    options = TcOptions(
+        None,
+        wifi.interface,
+        [Match(u.id, _network(u.address), mac=mac_address(u.mac or "")) for u in wifi.users],
+        _control_ports(wifi.control_ports, scenario),
+        queue_bytes=int(wifi.queue_bits / 8),
+        header_bytes=int(wifi.header_bits / 8),
+        reported_roles=["radio"] * (wifi.report is not False),
+    )
+    return WifiDriver(options, show)
+
+
+def _network(address: str | None) -> ipaddress.IPv4Network | ipaddress.IPv6Network | None:
+    return ipaddress.ip_network(address) if address else None
+
+
+def _control_ports(given: tuple[int, ...], scenario: Scenario) -> list[int]:
+    ground = scenario.ground
+    ends = scenario.agent.endpoint, ground and ground.endpoint, ground and ground.centre
+    ports = (host_and_port(end)[1] for end in ends if end and end.startswith("tcp://"))
+    return sorted({*given, *(int(port) for port in ports if port != "*")})
 
 
 def _cgroup(scenario: Scenario, show: Show | None) -> Driver:

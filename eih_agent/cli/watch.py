@@ -4,9 +4,8 @@ import argparse
 import os
 import select
 import sys
-import termios
-import tty
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -64,12 +63,11 @@ def _show(console: "Console", poller: StatusPoller) -> None:
     from eih_agent.ground.screen import draw
 
     screen = Live(console=console, screen=True, auto_refresh=False)
-    with catching() as signals, _keyboard() as keyboard, screen:
+    with catching() as signals, _keyboard() as next_key, screen:
         while not signals.take():
             page, poller.count = draw(poller.newest, poller.problem, *console.size)
             screen.update(page, refresh=True)
-            pressed = select.select(keyboard, [], [], _REDRAW_S)[0]
-            key = os.read(pressed[0], 16) if pressed else None
+            key = next_key()
             if key in (b"q", b""):
                 return
             if poller.newest:
@@ -96,15 +94,28 @@ def _print_changes(console: "Console", poller: StatusPoller) -> None:
 
 
 @contextmanager
-def _keyboard() -> Iterator[list[int]]:
-    """Standard input, giving each key as it is pressed, or nothing if it is not a terminal."""
-    if sys.stdin is None or not sys.stdin.isatty():
-        yield []
+def _keyboard() -> Iterator[Callable[[], bytes | None]]:
+    """Waits a moment for a key. Where a terminal cannot give single keys, Ctrl-C still quits."""
+    try:
+        import termios
+        import tty
+
+        usable = sys.stdin is not None and sys.stdin.isatty()
+    except ImportError:
+        usable = False
+    if not usable:
+        yield lambda: time.sleep(_REDRAW_S)
         return
     descriptor = sys.stdin.fileno()
     former = termios.tcgetattr(descriptor)
     tty.setcbreak(descriptor)
     try:
-        yield [descriptor]
+        yield (
+            lambda: (
+                os.read(descriptor, 16)
+                if select.select([descriptor], [], [], _REDRAW_S)[0]
+                else None
+            )
+        )
     finally:
         termios.tcsetattr(descriptor, termios.TCSADRAIN, former)

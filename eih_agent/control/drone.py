@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from eih_agent.estimation.prior import offset_m
 from eih_agent.settings.control import Control
-from eih_agent.settings.model import Scenario, User
+from eih_agent.settings.model import Metres, Scenario, User
 from firmware_bridge.protocol import Platform
 
 _LOW_CHARGE = 0.15  # where PX4 first warns
@@ -77,10 +77,16 @@ class Drone:
             expected = min(expected, (self.lands_s - time_s) / self.full_charge_s)
         return round(charge - expected, 6) >= _CLEARLY_MORE_CHARGE
 
+    def place_m(self, user: User, scenario: Scenario) -> Metres | None:
+        """Where the user is in the site's frame, if that is known."""
+        if not self.fix_deg or user.latitude_deg is None or user.longitude_deg is None:
+            return user.position_m
+        east, north, _ = self.position_m or scenario.hub.position_m
+        away_m = offset_m(self.fix_deg, (user.latitude_deg, user.longitude_deg))
+        return east + away_m[0], north + away_m[1], 0.0
+
     def prior_efficiency(self, user: User, scenario: Scenario) -> float:
         east, north, up = self.position_m or scenario.hub.position_m
-        if self.fix_deg and user.latitude_deg is not None and user.longitude_deg is not None:
-            away_m = offset_m(self.fix_deg, (user.latitude_deg, user.longitude_deg))
-            place_m = (east + away_m[0], north + away_m[1], 0.0)
+        if (place_m := self.place_m(user, scenario)) != user.position_m:
             user = replace(user, position_m=place_m, latitude_deg=None, longitude_deg=None)
         return scenario.prior_efficiency(user, (east, north, up))

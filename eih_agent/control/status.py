@@ -106,6 +106,7 @@ def user_columns(controller: Controller, now: float, chosen: Sequence[int]) -> d
         ],
         "parked": parked,
         "priority": [user.priority for user in users],
+        "place_m": [_east_and_north(beliefs.drone.place_m(u, controller.scenario)) for u in users],
         "pinned_eta": [user.eta for user in users],
         **amounts,
         "rate_basis": list(map(_basis, beliefs.delivery.measured[rows])),
@@ -130,6 +131,10 @@ def by_need(controller: Controller) -> list[int]:
     left_bits = np.sum(beliefs.ledger.backlog(), axis=0)
     order: list[int] = np.lexsort((-left_bits, ~beliefs.parking.parked)).tolist()
     return order
+
+
+def _east_and_north(place_m: Sequence[float] | None) -> list[float] | None:
+    return list(place_m[:2]) if place_m else None
 
 
 def _basis(evidence: object) -> str:

@@ -110,6 +110,7 @@ class Agent:
         while not self._stopping:
             if time.monotonic() >= live.due_at:
                 live.tend()
+                units.requests.tend(live.journal.admissions)
             controller.step(mission.now())
             units.send_schedule()
             self._log_events()
@@ -141,7 +142,7 @@ class Agent:
             return {}
         live.take_keys(*read_holders(settings))
         socket, acceptors = ground_socket(stack, gatekeeper, settings, live.admitted)
-        queries = Queries(live, [units.acceptor, *acceptors])
+        queries = Queries(live, units.requests, [units.acceptor, *acceptors])
         link = GroundLink(socket, live.admitted, queries.serve, queries.counts, self._throttled)
         return {socket: link.drain}
 

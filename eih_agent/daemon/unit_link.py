@@ -9,11 +9,13 @@ import zmq
 
 from eih_agent.daemon.log import located
 from eih_agent.daemon.mission import Mission
+from eih_agent.daemon.unit_requests import UnitRequests
 from firmware_bridge.acceptor import Acceptor
 from firmware_bridge.protocol import (
     Answer,
     ProtocolError,
     Rejection,
+    Request,
     Schedule,
     decode_from_unit,
     encode,
@@ -41,6 +43,7 @@ class UnitLink:
         self._clock = mission.now
         self._speed = mission.speed
         self._log = log
+        self.requests = UnitRequests(self._ask)
         self._addresses: dict[str, bytes] = {}
         self._encoded: tuple[Schedule, bytes] | None = None
         self._next_rejection = 0.0
@@ -102,6 +105,11 @@ class UnitLink:
         self._addresses[message.unit] = address
         if not isinstance(message.body, Answer):
             self._controller.receive(message, self._clock())
+        self.requests.hear(message)
+
+    def _ask(self, unit: str, request: Request) -> None:
+        if address := self._addresses.get(unit):
+            self._send(address, encode(request))
 
     def _reject(self, address: bytes, reason: str) -> None:
         self._controller.counts["bad_messages"] += 1

@@ -18,10 +18,13 @@ from eih_agent.errors import InputError, Refusal
 from eih_agent.ground.connection import Connection, NoAnswer, station_keys
 from eih_agent.ground.wire import MAX_PAGE_USERS, Message
 from eih_agent.settings.fields import Place, build
+from eih_agent.settings.first_guess import FIRST_GUESSES
 from eih_agent.settings.ground import GROUND_TABLES, Station, StationFile
 from eih_agent.settings.load import parse_scenario, read_document, to_document
 from firmware_bridge.keys import ClientKeys, KeyFileError
 from firmware_bridge.protocol import ProtocolError
+from firmware_bridge.protocol.limits import MAX_PAGE_ROWS
+from firmware_bridge.protocol.requests import new_token, token_hash
 
 __all__ = ["Client", "NoAnswer", "OutcomeUnknown"]
 
@@ -49,7 +52,7 @@ class Options(TypedDict, total=False):
 def load_station(path: str | os.PathLike[str]) -> Station:
     document = read_document(path)
     if "hub" in document:
-        raise InputError(f"{path} holds a hub's settings; name the ground.toml of `eih init`")
+        raise InputError(f"{path} holds a hub's settings; name the ground.toml of `eih setup`")
     file = build(StationFile, document, Place(str(path), Path(path).absolute().parent))
     return file.station
 
@@ -91,9 +94,10 @@ class Client:
             status["users"] += _with_rows(page)["users"]
         return status
 
-    def glance(self, count: int, first: int = 0) -> Message:
+    def glance(self, count: int, first: int = 0, wide: bool = False) -> Message:
         """A rounded status with the main columns of `count` users, in few bytes."""
         request = {"type": "glance", "first": first, "count": min(count, MAX_PAGE_USERS)}
+        request |= {"wide": True} if wide else {}
         return _with_rows(_accepted(self._ask(request, self._give_up_at(), follows=True)))
 
     def get(self, *keys: str) -> Message:
@@ -142,6 +146,53 @@ class Client:
     def revoke(self, name: str, **options: Unpack[Options]) -> Message:
         """Shut a key out for good, by its name or its Z85 text."""
         return self._change("revoke", name, options)
+
+    def knocks(self, count: int = MAX_PAGE_ROWS) -> list[Message]:
+        """The sensors that were turned away lately, the newest first."""
+        knocks: list[Message] = self._read("knocks", count=count)["knocks"]
+        return knocks
+
+    def admit(
+        self,
+        user: str,
+        values: Mapping[str, object] | None = None,
+        *,
+        key: str | None = None,
+        token: bool = False,
+        sends: str = "mixed",
+        **options: Unpack[Options],
+    ) -> Message:
+        """Let a sensor upload, and add it if it is new. A new `token` is only in this answer."""
+        if sends not in FIRST_GUESSES:
+            raise InputError(f"sends must be one of {', '.join(FIRST_GUESSES)}")
+        secret = new_token() if token and not options.get("dry_run") else None
+        what = {"id": user, "key": key, "token_hash": secret and token_hash(secret)}
+        settings = {"settings": FIRST_GUESSES[sends] | dict(values or {})}
+        return self._change("admit", what | settings, options) | {"token": secret}
+
+    def shut_out(
+        self, user: str, *, key: bool = True, token: bool = True, **options: Unpack[Options]
+    ) -> Message:
+        return self._change("shut_out", {"id": user, "key": key, "token": token}, options)
+
+    def files(
+        self, user: str | None = None, first: int = 0, count: int = 20, kept: bool = True
+    ) -> Message:
+        """A page of the hub's `files`, and their `total`. `kept` lists kept originals too."""
+        return self._read("files", user=user, first=first, count=count, kept=kept)
+
+    def hurry(self, file: str) -> Message:
+        return self._act("urgent", file=file)
+
+    def fetch_original(self, file: str) -> Message:
+        return self._act("original", file=file)
+
+    def cancel(self, file: str | None = None, user: str | None = None) -> Message:
+        """Drop one file from the hub, or all of one sensor's."""
+        return self._act("cancel", file=file, user=user)
+
+    def _act(self, kind: str, **fields: Any) -> Message:
+        return self._read(kind, clock=self._read("hello")["clock"], ttl_s=self.timeout_s, **fields)
 
     def _give_up_at(self) -> float:
         return time.monotonic() + self.timeout_s

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 from eih_agent.errors import InputError, Refusal
@@ -31,7 +32,14 @@ class Glance(NamedTuple):
 class StatusPoller:
     """Takes the client over. Set `first` and `count` to choose the users."""
 
-    def __init__(self, client: Client, rate_bps: float, count: int) -> None:
+    def __init__(
+        self,
+        client: Client,
+        rate_bps: float,
+        count: int,
+        fetch: Callable[[Client, int, int], Message] = Client.glance,
+    ) -> None:
+        self._ask = fetch
         self.first = 0
         self.count = count
         self.newest: Glance | None = None
@@ -56,7 +64,7 @@ class StatusPoller:
                 self._wake.clear()
                 first, spent = self.first, connection.wire_bytes
                 try:
-                    status = self._client.glance(self.count, first)
+                    status = self._ask(self._client, self.count, first)
                 except (InputError, Refusal, OSError) as error:
                     self.problem = str(error)
                     self._wake.wait(_GRACE_S)

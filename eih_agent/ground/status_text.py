@@ -5,6 +5,7 @@ import math
 from eih_agent.ground.wire import Message
 
 USER_HEADER = ("user", "state", "left b", "b/s/Hz", "+/-", "age", "Hz", "sat b/s", "cpu", "eta")
+_HIDING = ("relay_missing", "unit_lost", "knocking", "stranded")  # data that is in no forecast
 
 
 def short(value: float) -> str:
@@ -26,17 +27,23 @@ def span(seconds: float | None) -> str:
     return f"{seconds / 86400:.3g} d"
 
 
-def finish(latency_s: float, bottleneck: str) -> str:
-    if not latency_s:
+def finish(status: Message) -> str:
+    """A hub of release 1.0, and the answer to a change, give no range."""
+    if not (latency_s := status["latency_s"]):
         return "nothing left to send"
-    when = "cannot finish" if latency_s == math.inf else f"finishes in {span(latency_s)}"
-    return f"{when}, limited by {bottleneck}"
+    low, high = (span(status.get(f"latency_{end}_s", latency_s)) for end in ("low", "high"))
+    when = f"finishes in {span(latency_s)}" + f" ({low} to {high})" * (low != high)
+    return (
+        f"{'cannot finish' if latency_s == math.inf else when}, limited by {status['bottleneck']}"
+    )
 
 
 def summary(status: Message) -> list[tuple[str, str]]:
     """Labelled lines on the upload, the satellite and the drone."""
     satellite, drone = status["satellite"], status["drone"]
-    upload = finish(status["latency_s"], status["bottleneck"])
+    upload = finish(status)
+    if not status["latency_s"] and any(alert["kind"] in _HIDING for alert in status["alerts"]):
+        upload = "nothing is moving; see the alerts"
     if (left_s := status["deadline_left_s"]) is not None:
         upload += f"; deadline in {span(left_s)}" if left_s > 0 else "; deadline passed"
     data = [
@@ -69,7 +76,8 @@ def user_row(user: Message) -> list[str]:
         user["id"],
         user["parked"] or user["state"],
         short(user["left_bits"]),
-        short(user["spectral_efficiency"]),
+        "~" * (user.get("rate_basis") == "guess")
+        + short(user["spectral_efficiency"] * user.get("radio_efficiency", 1)),
         short(user["uncertainty"]),
         "prior" if user["age_s"] is None else span(user["age_s"]),
         *(short(user[name]) for name in ("bandwidth_hz", "backhaul_bps", "compute_cps")),

@@ -75,6 +75,15 @@ def with_user(document: Document, user: object) -> Document:
     return document | {"user": [*document.get("user", ()), user]}
 
 
+def with_user_at_least(document: Document, user: object, settings: object) -> Document:
+    """Add the user with these settings, unless it is there already."""
+    if any(known["id"] == user for known in document.get("user", ())):
+        return document
+    if not isinstance(settings, dict):
+        raise InputError(f"no user has the id {shown(user)}, so its settings must be given")
+    return with_user(document, settings | {"id": user})
+
+
 def without_users(document: Document, users: Sequence[str]) -> Document:
     sections = _sections(document)
     for user in dict.fromkeys(users):

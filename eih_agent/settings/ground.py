@@ -24,6 +24,9 @@ class _Paths(Kind):
         return [str(path) for path in value]
 
 
+KEY_PATHS = _Paths()
+
+
 @dataclass(frozen=True, kw_only=True)
 class Ground:
     """The hub listens on `endpoint`, or calls `centre`, or both.
@@ -33,8 +36,8 @@ class Ground:
 
     endpoint: Annotated[str | None, ENDPOINT] = None
     secret_key: Annotated[Path, FilePath()]
-    operators: Annotated[tuple[Path, ...], _Paths()] = ()
-    viewers: Annotated[tuple[Path, ...], _Paths()] = ()
+    operators: Annotated[tuple[Path, ...], KEY_PATHS] = ()
+    viewers: Annotated[tuple[Path, ...], KEY_PATHS] = ()
     centre: Annotated[str | None, ENDPOINT] = None
     centre_key: Annotated[Path | None, FilePath()] = None
 

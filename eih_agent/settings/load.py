@@ -15,6 +15,12 @@ MAX_FILE_BYTES = 4 * 2**20
 MAX_NESTING = 16
 MAX_TABLES = 100_000  # and arrays; the most users and events that a file may hold need fewer
 
+_OTHER_FILES = {
+    "station": ("a ground station's", "`eih ctl` and `eih watch`"),
+    "centre": ("the centre's", "`eih centre`"),
+    "sensor": ("a sensor's", "`eih send`"),
+}
+
 # Closing quotes are optional, so that an unclosed string costs one pass and not one per quote.
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}'
@@ -52,6 +58,9 @@ def parse_scenario(
     document: object, origin: str = "settings", base: Path | None = None
 ) -> Scenario:
     """Messages name `origin`, and relative paths start from `base`."""
+    for table, (owner, commands) in _OTHER_FILES.items():
+        if isinstance(document, dict) and table in document and "hub" not in document:
+            raise Place(origin).error(f"this is {owner} file, for {commands}; name the hub's")
     return build(Scenario, document, Place(origin, base))
 
 

@@ -160,6 +160,12 @@ class Scenario:
             subchannel_hz=hub.subchannel_hz,
         )
 
+    @property
+    def driver_measures_the_air(self) -> bool:
+        """Then the relay leaves it to the driver to say what was received."""
+        driver = self.wifi or (self.tc if self.tc and self.tc.access_interface else None)
+        return driver is not None and driver.report is not False
+
     @cached_property
     def shortfall(self) -> Shortfall:
         radio, usual, hub_hz = self.radio, RADIOS[self.radio.kind], self.hub.bandwidth_hz

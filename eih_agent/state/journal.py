@@ -14,8 +14,10 @@ from typing import Any, NamedTuple, Self
 import msgpack
 
 from eih_agent.settings.edits import Document, differences
+from firmware_bridge.protocol.checks import check_values
 
 Entry = dict[str, Any]
+Admissions = dict[str, list[str | None]]  # by sensor: its key and its token's hash, as in a request
 
 ENTRIES_KEPT = 1000
 _DOCUMENTS_KEPT = 50
@@ -48,12 +50,17 @@ class Journal:
     documents: dict[int, bytes] = field(default_factory=dict)  # of the newest revisions
     revoked: dict[str, str] = field(default_factory=dict)  # names, by public key
     trial: Trial | None = None
+    admissions: Admissions = field(default_factory=dict)
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> Self:
         """Raises any error at all if `saved` is not as `save` made it."""
         trial = None if saved["trial"] is None else Trial(*saved["trial"])
-        journal = cls(saved["file"], saved["entries"], saved["documents"], saved["revoked"], trial)
+        parts = (saved[name] for name in ("file", "entries", "documents", "revoked"))
+        journal = replace(cls(*parts), trial=trial, admissions=saved.get("admissions", {}))
+        keys, tokens = ([pair[n] for pair in journal.admissions.values()] for n in (0, 1))
+        columns = {"users": list(journal.admissions), "keys": keys, "tokens": tokens}
+        check_values("admissions", columns, columns)
         typed: list[tuple[type, Iterable[object]]] = [
             (list, [journal.entries]),
             (int, [*journal.documents, *(entry["revision"] for entry in journal.entries)]),

@@ -14,7 +14,7 @@ import math
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from ipaddress import IPv4Network, IPv6Network
+from ipaddress import IPv4Network, IPv6Network, ip_address
 from typing import NamedTuple
 
 from firmware_bridge.protocol import Schedule
@@ -26,9 +26,8 @@ MAX_MATCHES = 512  # their filters, and those of the control ports, fill one u32
 _LEAST_BPS, _MOST_BPS = 8, 10**11  # HTB refuses 0
 _LIFELINE_SHARE = 0.01  # of the link, for control and again for other traffic
 _LEAST_CONTROL_BPS = 2400  # no schedule may cut off the ground station
-_ACCESS_RESERVE_BPS = 64_000
 _LAST_USER_PRIORITY, _OTHER_PRIORITY = 6, 7
-_SLOW_BPS = 6000  # below this, one packet is over two seconds of debt
+SLOW_BPS = 6000  # below this, one packet is over two seconds of debt
 _RENEWAL_GAP_S = 2.0  # a new class sends a packet for free, so not too often
 _SETTLED_S = 0.9
 
@@ -52,11 +51,15 @@ def mac_address(text: str) -> str | None:
 
 
 class Match(NamedTuple):
-    """A user's packets: those to or from `port`, and those from `address`."""
+    """A user's packets: those to or from `port`, and those from `address` or `mac`."""
 
     user: str
     address: IPv4Network | IPv6Network | None = None
     port: int | None = None
+    mac: str | None = None
+
+    def holds(self, address: str) -> bool:
+        return self.address is not None and ip_address(address) in self.address
 
 
 class Rates(NamedTuple):
@@ -65,38 +68,20 @@ class Rates(NamedTuple):
     priority: int = 0
 
 
-def backhaul_classes(schedule: Schedule, minors: Mapping[str, int]) -> dict[int, Rates]:
-    total_bps = schedule.hub_backhaul_bps
-    ceilings = dict.fromkeys(schedule.lend_backhaul, total_bps)
-    floors = schedule.backhaul_bps
-    return _classes(schedule.users, minors, floors, ceilings, total_bps, schedule.reserve_bps)
+def access_classes(limits: Mapping[int, float]) -> dict[int, Rates]:
+    """Nothing is lent here: HTB would lend bits, and what is scarce is time."""
+    ample = _rates(_MOST_BPS, _MOST_BPS)
+    own = {minor: _rates(_rounded(bps), 0) for minor, bps in limits.items()}
+    return {LINK: ample, DATA: ample, CONTROL: ample} | own
 
 
-def access_classes(schedule: Schedule, minors: Mapping[str, int]) -> dict[int, Rates]:
-    """HTB lends bits and not hertz, so the band counts at the schedule's mean bits per hertz."""
-    granted_hz, hub_hz = sum(schedule.bandwidth_hz), schedule.hub_bandwidth_hz
-    usual = sum(schedule.access_bps) / granted_hz if granted_hz else 1.0
-    ceilings = {}
-    for index in schedule.lend_bandwidth:
-        hertz = schedule.bandwidth_hz[index]
-        cap_hz = schedule.max_bandwidth_hz[index] if schedule.max_bandwidth_hz else hub_hz
-        ceilings[index] = min(cap_hz, hub_hz) * (
-            schedule.access_bps[index] / hertz if hertz else usual
-        )
-    total_bps = max(hub_hz * usual, sum(schedule.access_bps))
-    floors = schedule.access_bps
-    return _classes(schedule.users, minors, floors, ceilings, total_bps, _ACCESS_RESERVE_BPS)
-
-
-def _classes(
-    users: Sequence[str],
-    minors: Mapping[str, int],
-    floors: Sequence[float],
-    ceilings: Mapping[int, float],  # of those who may borrow, first to last
-    data_bps: float,
-    reserve_bps: float,
+def backhaul_classes(
+    schedule: Schedule, minors: Mapping[str, int], link_bps: float
 ) -> dict[int, Rates]:
-    data_bps = min(data_bps, _MOST_BPS)
+    users, floors = schedule.users, schedule.backhaul_bps
+    reserve_bps = min(schedule.reserve_bps, link_bps / 2)
+    data_bps = min(link_bps - reserve_bps, _MOST_BPS)
+    ceilings = dict.fromkeys(schedule.lend_backhaul, data_bps)
     link_bps = data_bps + reserve_bps
     control_bps = max(reserve_bps, _LIFELINE_SHARE * link_bps)
     other_bps = _LIFELINE_SHARE * data_bps
@@ -121,6 +106,11 @@ def _classes(
         CONTROL: _rates(max(control_bps, _LEAST_CONTROL_BPS), link_bps),
         OTHER: _rates(other_bps, data_bps, _OTHER_PRIORITY),
     } | classes
+
+
+def _rounded(rate_bps: float) -> float:
+    """To three digits, which spares most changes."""
+    return float(f"{min(rate_bps, _MOST_BPS):.3g}")
 
 
 def _rates(floor_bps: float, ceiling_bps: float, priority: int = 0) -> Rates:
@@ -216,7 +206,7 @@ class Tree:
     def _in_debt(self, minor: int, rates: Rates, now: float) -> bool:
         held = self._classes[minor]
         return (
-            held.slowest_bps < _SLOW_BPS
+            held.slowest_bps < SLOW_BPS
             and _charged_bps(minor, rates) >= 4 * held.slowest_bps
             and now - held.made_s >= _RENEWAL_GAP_S
         )
@@ -259,7 +249,7 @@ class Tree:
         )
 
     def _selectors(self) -> Iterator[tuple[int, str]]:
-        """In the order that they are tried: control, ports, then the narrowest address."""
+        """As they are tried: control, ports, stations, then the narrowest address."""
         yield from ((CONTROL, selector) for selector in _ARP_AND_ICMP)
         ports = [(CONTROL, port) for port in self.control_ports]
         ports += [(self.minors[match.user], match.port) for match in self.matches if match.port]
@@ -267,6 +257,9 @@ class Tree:
             for end in ("dport", "sport"):
                 yield minor, f"{_IPV4_WITH_PORTS} match ip {end} {port} 0xffff"
                 yield minor, f"{_IPV6} match ip6 {end} {port} 0xffff"
+        yield from (
+            (self.minors[m.user], f"match ether src {m.mac}") for m in self.matches if m.mac
+        )
         networks = [(self.minors[m.user], m.address) for m in self.matches if m.address]
         for minor, network in sorted(networks, key=lambda entry: -entry[1].prefixlen):
             family = f"{_IPV4} match ip" if network.version == 4 else f"{_IPV6} match ip6"

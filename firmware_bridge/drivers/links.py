@@ -30,23 +30,23 @@ class Tools:
             for command in commands:
                 self.show(f"{tool} {command}")
         elif commands:
-            _run(tool, ["-batch", "-"], "\n".join(commands) + "\n")
+            run_tool(tool, ["-batch", "-"], "\n".join(commands) + "\n")
 
     def ask(self, tool: str, question: str) -> list[dict[str, Any]]:
         if self.show:
             return []
         try:
-            return list(json.loads(_run(tool, ["-json", *question.split()]) or "[]"))
+            return list(json.loads(run_tool(tool, ["-json", *question.split()]) or "[]"))
         except ValueError:
             raise DriverError(
                 f"{tool} {question}: the answer is not JSON; update iproute2"
             ) from None
 
 
-def _run(tool: str, arguments: list[str], batch: str = "") -> str:
+def run_tool(tool: str, arguments: list[str], batch: str = "") -> str:
     program = shutil.which(tool, path=f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin")
     if not program:
-        raise DriverError(f"cannot find {tool}; install iproute2")
+        raise DriverError(f"cannot find {tool}; install {'iw' if tool == 'iw' else 'iproute2'}")
     try:
         done = subprocess.run(
             [program, *arguments],

@@ -136,7 +136,7 @@ _RULES: dict[str, Rule] = {
     "values": (lambda v: _array_of(v, _NUMBERS), "an array of numbers"),
     "ages_s": _numbers(0, 1e12),
     "noise_dbm": _number(-200, 30),
-    **dict.fromkeys(("saturated", "blocked", "fallback", "leaving"), _FLAG),
+    **dict.fromkeys(("saturated", "blocked", "kept", "fallback", "leaving"), _FLAG),
     "sharing": (lambda v: v in SHARINGS, f"one of {', '.join(SHARINGS)}"),
     "position_m": (lambda v: _POSITION[0](v) and len(v) == 3, "three numbers, in metres"),
     "latitude_deg": _number(-90, 90),

@@ -52,6 +52,7 @@ class Request:
     file: str | None = None
     first: int = 0
     count: int = 0
+    kept: bool = True  # whether to list the originals that are only kept
     # All that the ground has decided about sensors, in columns. None leaves a user's key or token
     # to the hub's own files, and anything else takes its place: REVOKED, or a new one.
     users: Sequence[str] | None = None
@@ -69,6 +70,11 @@ class Answer:
     files: Sequence[FileEntry] | None = None
     knocks: Sequence[Knock] | None = None
     total: int | None = None  # of the whole list
+
+
+def fingerprint(key: str) -> str:
+    """A short name for a public key, which a person can read out and a shell leaves alone."""
+    return hashlib.sha256(key.encode()).hexdigest()[:12]
 
 
 def new_token() -> str:

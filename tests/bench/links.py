@@ -189,7 +189,7 @@ def plain_tcp_s(rates):
 
 def satellite():
     with (SHARED / "data/starlink_motorway.csv").open(encoding="utf-8-sig") as file:
-        upload = [float(row["upload"]) for row in csv.DictReader(file) if row["upload"]]
+        upload = [1e6 * float(row["upload"]) for row in csv.DictReader(file) if row["upload"]]
     met = True
     for name, rates, delay_s, most in (
         ("Starlink from value 300", upload[300:360], 0.025, 1.06),

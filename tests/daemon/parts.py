@@ -7,6 +7,7 @@ from eih_agent.daemon.ground.link import refusal
 from eih_agent.daemon.ground.queries import Queries
 from eih_agent.daemon.ground.roles import Holder
 from eih_agent.daemon.live_settings import LiveSettings
+from eih_agent.daemon.unit_requests import UnitRequests
 from eih_agent.errors import InputError, Refusal
 from eih_agent.settings.load import parse_scenario
 from eih_agent.state.files import StateFolder
@@ -26,7 +27,7 @@ class Parts:
         self.folder = folder
         self.store = StateFolder(folder)
         self.live = LiveSettings(parse_scenario(document), StateWriter(self.store), speed=1.0)
-        self.queries = Queries(self.live)
+        self.queries = Queries(self.live, UnitRequests(lambda unit, request: None))
         self.controller = self.live.mission.controller
         self.settle()
         self.controller.step(self.live.mission.now())

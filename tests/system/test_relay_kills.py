@@ -56,12 +56,13 @@ cycles_per_bit = 5
 output_ratio = 0.1
 spectral_efficiency = 1.0
 """
+WATCH = "--hub ipc://hub.sock --watch --settle 0 --delete"
 LINES = {
     "agent": "run -c hub.toml",
     "relay": "relay -c hub.toml",
     "collector": "collect out --listen ipc://collector.sock",
-    "a": "send a --user a --hub ipc://hub.sock --watch --settle 0 --delete --urgent-names *[02468].dat",
-    "b": "send b --user b --hub ipc://hub.sock --watch --settle 0 --delete",
+    "a": f"send a --user a {WATCH} --urgent-names *[02468].dat",
+    "b": f"send b --user b {WATCH}",
 }
 UNLIMITED = resource.RLIM_INFINITY
 

@@ -22,12 +22,14 @@ from typing import Annotated, Any
 
 import msgpack
 
+from eih_agent.daemon.ground.admitting import admitted, shut_out
 from eih_agent.daemon.ground.link import Declined, Reply, refusal
 from eih_agent.daemon.ground.roles import Holder
 from eih_agent.daemon.live_settings import LiveSettings
 from eih_agent.daemon.mission import machine_boot
 from eih_agent.errors import InputError, Refusal
 from eih_agent.ground.wire import Message
+from eih_agent.output import si
 from eih_agent.settings import edits
 from eih_agent.settings.fields import Choice, Flag, Integer, Kind, Place, Quantity, Text, build
 from eih_agent.settings.ground import WAIT
@@ -46,6 +48,8 @@ CHANGES: dict[str, type] = {
     "revert": int,
     "confirm": type(None),
     "revoke": str,
+    "admit": dict,
+    "shut_out": dict,
 }
 COMMAND_ID = Text(
     "a command's id, such as 12-9f3c01ab77e2", re.compile(r"[0-9]{1,18}-[\w-]{1,40}").fullmatch
@@ -80,7 +84,7 @@ class _Command:
             raise InputError(f"{self.type} cannot take {shown(self.what)}")
         if isinstance(self.what, dict | list) and not all(type(k) is str for k in self.what):
             raise InputError(f"{self.type} takes names as text")
-        if self.confirm_within_s and self.type in ("confirm", "revoke"):
+        if self.confirm_within_s and self.type in ("confirm", "revoke", "admit", "shut_out"):
             raise InputError(f"{self.type} cannot be rolled back, so it takes no confirm_within_s")
 
     @property
@@ -102,9 +106,15 @@ class Commands:
     def clock(self) -> Message:
         return {"run": self._run, "time_s": time.monotonic()}
 
+    def check_fresh(self, request: Message) -> None:
+        """For a request that is not saved, but must not act late either."""
+        clock = build(_Clock, request.get("clock"), Place("clock"))
+        ttl_s = WAIT.read(request.get("ttl_s"), Place("ttl_s"))
+        if clock.run != self._run or not 0 <= time.monotonic() - clock.time_s <= ttl_s:
+            raise Declined("expired", "the request came too late; ask again")
+
     def serve(self, request: Message, holder: Holder, reply: Reply) -> None:
-        if holder.role != "operator":
-            raise Declined("forbidden", f"the key {holder.name!r} may look but not change")
+        require_operator(holder)
         command = build(_Command, request, Place("command"))
         live = self._live
         if command.dry_run:
@@ -135,7 +145,11 @@ class Commands:
         if live.disk.stalled:
             raise Refusal(f"the hub cannot save to its disk: {live.disk.trouble}")
         journal, scenario = self._proposal(command, holder)
-        if live.journal.trial and command.type != "revoke" and not _ends_trial(command):
+        if (
+            live.journal.trial
+            and command.type not in ("revoke", "shut_out")
+            and not _ends_trial(command)
+        ):
             revision = live.journal.trial.revision
             raise Refusal(f"revision {revision} is on trial; confirm it, or revert, first")
         live.mission.predict(scenario)
@@ -201,12 +215,26 @@ class Commands:
                 rolled_back = journal.entries[-1]["action"] == "rollback"
                 raise Refusal("nothing awaits confirmation" + "; it was rolled back" * rolled_back)
             facts["changes"] = f"revision {journal.trial.revision} confirmed"
+        admissions, remarks = journal.admissions, self._stranded(scenario)
+        if command.type == "admit":
+            admissions, remarks = admitted(admissions, command.what)
+        elif command.type == "shut_out":
+            admissions, remarks = shut_out(admissions, command.what, {u.id for u in scenario.users})
         if command.confirm_within_s:
             ends_at = time.monotonic() + command.confirm_within_s
             trial = Trial(journal.revision + 1, freeze(journal.document), machine_boot(), ends_at)
         document = edits.document_of(scenario)
         journal = journal.revised(command.type, document, checksum=command.checksum, **facts)
-        return replace(journal, revoked=revoked, trial=trial), scenario
+        entry = journal.entries[-1]
+        entry["changes"] = "; ".join(filter(None, [entry["changes"], *remarks]))
+        return replace(journal, revoked=revoked, trial=trial, admissions=admissions), scenario
+
+    def _stranded(self, scenario: Scenario) -> list[str]:
+        beliefs = self._live.mission.controller.beliefs
+        backlog, staying = beliefs.ledger.backlog(), {user.id for user in scenario.users}
+        gone = [index for user, index in beliefs.columns.index.items() if user not in staying]
+        bits = float((backlog.raw_bits + backlog.output_bits)[gone].sum())
+        return [f"{si(bits / 8, 'B')} stays stranded on the hub"] if bits else []
 
     def _holder_to_revoke(self, name: str, sender: Holder) -> Holder:
         named = [who for who in self._live.admitted.values() if name in (who.name, who.key)]
@@ -219,6 +247,11 @@ class Commands:
         return named[0]
 
 
+def require_operator(holder: Holder) -> None:
+    if holder.role != "operator":
+        raise Declined("forbidden", f"the key {holder.name!r} may look but not change")
+
+
 def _ends_trial(command: _Command) -> bool:
     return command.type in ("confirm", "revert") and not command.confirm_within_s
 
@@ -229,6 +262,10 @@ def _edited(journal: Journal, command: _Command) -> object:
             return edits.with_values(journal.document, command.what)
         case "add":
             return edits.with_user(journal.document, command.what)
+        case "admit":
+            return edits.with_user_at_least(
+                journal.document, command.what.get("id"), command.what.get("settings")
+            )
         case "remove":
             return edits.without_users(journal.document, command.what)
         case "push":

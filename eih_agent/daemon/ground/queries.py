@@ -1,35 +1,50 @@
 """Answers the ground's questions, and passes its commands on. Nothing is built until asked for."""
 
+import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from eih_agent.control.alerts import alerts
+import structlog
+
+from eih_agent.control.alerts import Alert, alert, alerts
 from eih_agent.control.status import by_need, hub_status, user_columns
-from eih_agent.daemon.ground.commands import CHANGES, COMMAND_ID, Commands
-from eih_agent.daemon.ground.link import Reply
+from eih_agent.daemon.ground.commands import CHANGES, COMMAND_ID, Commands, require_operator
+from eih_agent.daemon.ground.link import Reply, refusal
 from eih_agent.daemon.ground.roles import Holder
 from eih_agent.daemon.live_settings import LiveSettings
-from eih_agent.errors import InputError
+from eih_agent.daemon.unit_requests import UnitRequests
+from eih_agent.errors import InputError, Refusal
 from eih_agent.ground.wire import MAX_PAGE_USERS, Message
 from eih_agent.settings import edits
 from eih_agent.settings.fields import Integer, Kind, Place
 from eih_agent.state.journal import ENTRIES_KEPT
 from firmware_bridge.acceptor import Acceptor
+from firmware_bridge.protocol import Answer, Request
+from firmware_bridge.protocol.checks import check_fields
 from firmware_bridge.protocol.limits import MAX_USERS
 
 _GLANCE_COLUMNS = (
     *("id", "state", "parked", "left_bits", "spectral_efficiency", "uncertainty", "age_s"),
-    *("bandwidth_hz", "backhaul_bps", "compute_cps", "eta"),
+    *("bandwidth_hz", "backhaul_bps", "compute_cps", "eta", "radio_efficiency", "rate_basis"),
 )
+_WIDE_COLUMNS = (
+    *("id", "state", "parked", "priority", "left_bits", "waiting_bits", "received_bits"),
+    *("rate_bps", "rate_basis", "place_m"),
+)
+_LISTS, _FILE_ACTIONS = ("files", "knocks"), ("urgent", "cancel", "original")
 _MOST_KEYS = 1000
+_RELAY_START_S = 10.0
 
 
 class Queries:
-    def __init__(self, live: LiveSettings, acceptors: Sequence[Acceptor] = ()) -> None:
+    def __init__(
+        self, live: LiveSettings, units: UnitRequests, acceptors: Sequence[Acceptor] = ()
+    ) -> None:
         self.counts: Counter[str] = Counter()  # not the controller's, which a replay must match
         self._live = live
-        self._acceptors = acceptors
+        self._units, self._acceptors = units, acceptors
+        self._relay_due_at = time.monotonic() + _RELAY_START_S
         self._commands = Commands(live)
         self._questions: dict[str, Callable[[Message], Message]] = {
             "hello": lambda request: {"clock": self._commands.clock()},
@@ -47,8 +62,39 @@ class Queries:
             self._commands.serve(request, holder, reply)
         elif isinstance(kind, str) and kind in self._questions:
             reply({"revision": self._live.journal.revision} | self._questions[kind](request))
+        elif kind in (*_LISTS, *_FILE_ACTIONS):
+            self._ask_the_relay(str(kind), request, holder, reply)
         else:
-            raise InputError(f"type must be one of {', '.join([*self._questions, *CHANGES])}")
+            kinds = *self._questions, *_LISTS, *_FILE_ACTIONS, *CHANGES
+            raise InputError(f"type must be one of {', '.join(kinds)}")
+
+    def _ask_the_relay(self, action: str, request: Message, holder: Holder, reply: Reply) -> None:
+        named = ("user", "file", "first", "count", "kept")
+        fields = {name: request[name] for name in named if request.get(name) is not None}
+        check_fields("request", fields | {"action": action})
+        if action in _FILE_ACTIONS:
+            require_operator(holder)
+            self._commands.check_fresh(request)
+            structlog.get_logger().info("file_request", action=action, by=holder.name, **fields)
+
+        def done(answer: Answer) -> None:
+            given = {name: getattr(answer, name) for name in (*_LISTS, "total", "note")}
+            for name in _LISTS:
+                given[name] = given[name] and [
+                    r | {"age_s": _rounded(r["age_s"])} for r in given[name]
+                ]
+            found = {name: value for name, value in given.items() if value is not None}
+            reply(refusal(Refusal(answer.error)) if answer.error else found)
+
+        self._units.ask(Request(0, action, **fields), done)
+
+    def _relay_alerts(self) -> list[Alert]:
+        units = self._live.mission.controller.units.by_name
+        if not self._live.file.relay or "relay" in units or time.monotonic() < self._relay_due_at:
+            return []
+        return [
+            alert("relay_missing", "the relay is set up but has not joined, so no file is seen")
+        ]
 
     def _status(self, request: Message, neediest_first: bool = False) -> Message:
         mission = self._live.mission
@@ -68,13 +114,16 @@ class Queries:
                 "dropped": sum(acceptor.dropped for acceptor in self._acceptors),
             },
             "deadline_left_s": left_s,
-            "alerts": self._live.alerts() + alerts(controller, now, left_s),
+            "alerts": self._live.alerts() + self._relay_alerts() + alerts(controller, now, left_s),
             "users": user_columns(controller, now, order[first : first + count]),
         }
 
     def _glance(self, request: Message) -> Message:
         status = self._status(request, neediest_first=True)
-        status["users"] = {name: status["users"][name] for name in _GLANCE_COLUMNS}
+        columns = _WIDE_COLUMNS if request.get("wide") else _GLANCE_COLUMNS
+        status["users"] = {name: status["users"][name] for name in columns}
+        if request.get("wide"):
+            status["lists_files"] = self._units.can("files")
         status["alerts"] = [{"kind": a["kind"], "text": a["text"]} for a in status["alerts"]]
         del status["counts"], status["unknown_users"], status["time_s"], status["handshakes"]
         glance: Message = _rounded(status)

@@ -1,5 +1,6 @@
 """Who may use the ground endpoint, and for what."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,18 +20,20 @@ def read_holders(ground: Ground | None) -> tuple[dict[bytes, Holder], list[str]]
     Such a key is left out and stops nothing: deleting its file is one way to revoke it.
     A key in both lists is a viewer.
     """
+    operators, problems = read_key_list(ground.operators if ground else (), "operator")
+    viewers, more = read_key_list(ground.viewers if ground else (), "viewer")
+    return operators | viewers, problems + more
+
+
+def read_key_list(entries: Iterable[Path], role: str) -> tuple[dict[bytes, Holder], list[str]]:
     holders, problems = {}, []
-    lists = {"operator": ground.operators, "viewer": ground.viewers} if ground else {}
-    for role, entries in lists.items():
-        for entry in entries:
-            for path in _key_files(entry):
-                try:
-                    key = read_public_key(path)
-                except OSError as error:
-                    problems.append(str(error))
-                else:
-                    name = path.stem.encode(errors="replace").decode()
-                    holders[key] = Holder(name, role, key.decode())
+    for path in (path for entry in entries for path in _key_files(entry)):
+        try:
+            key = read_public_key(path)
+        except OSError as error:
+            problems.append(str(error))
+        else:
+            holders[key] = Holder(path.stem.encode(errors="replace").decode(), role, key.decode())
     return holders, problems
 
 

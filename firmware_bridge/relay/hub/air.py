@@ -4,10 +4,10 @@ Senders on one channel get equal packet rates, so the slowest sets everybody's p
 turns shares the time instead, with no rate known, and each turn measures one. Turns waste links
 that are not shared, so now and then the other way is tried:
 
-| While they  | The trial is           | They change over if                          |
-|-------------|------------------------|----------------------------------------------|
-| send freely | a short turn for one   | it is a quarter faster alone                 |
-| take turns  | a second of all at once | each keeps four fifths of its rate alone    |
+| While they  | The trial is            | They change over if                      |
+|-------------|-------------------------|------------------------------------------|
+| send freely | a short turn for one    | it is a quarter faster alone             |
+| take turns  | a second of all at once | each keeps four fifths of its rate alone |
 """
 
 import math
@@ -15,13 +15,16 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from firmware_bridge.relay.wire import CHUNK_BYTES
+
 _TURN_S = 1.0
 _MEASURE_S = 0.4
 _LONGEST_TURN_S = 4.0
 _LONGEST_DRAIN_S = 4.0
+_QUIET_S = 0.1
 _MEMORY_S = 2.0
 _MOST_CREDIT_S = 3.0
-_FIRST_TRIAL_S, _SECOND_TRIAL_S, _RAREST_TRIAL_S = 0.8, 15.0, 60.0
+_FIRST_TRIAL_S, _SECOND_TRIAL_S, _RAREST_TRIAL_S = 0.6, 15.0, 60.0
 _GAIN = 1.25
 
 
@@ -61,17 +64,19 @@ class Air:
         self._shares: Mapping[str, float] = {}
         self._holder: str | None = None  # None while all may send
         self._draining: dict[str, float] = {}  # who may still have data on its way, until when
-        self._began_s = self._measured_s = 0.0
+        self._handing_over = False  # the holder waits, so that the last turn ends at full speed
+        self._began_s = self._measured_s = self._heard_s = 0.0
         self._trial_s = math.inf
         self._trial_gap_s = _SECOND_TRIAL_S
         self._decided = not pace
 
     def is_open(self, user: str) -> bool:
-        return self._holder in (None, user) or user not in self._shares
+        waits = self._holder is not None and (user != self._holder or self._handing_over)
+        return not waits or user not in self._shares
 
     def arrived(self, user: str, size: int, now: float, hindered: bool) -> None:
         """`hindered` says that the time until its next bytes will not show what its link can do."""
-        sender = self._senders[user]
+        sender, self._heard_s = self._senders[user], now
         if self._holder not in (None, user):
             self._senders[self._holder].arrived_s = None
         elif sender.arrived_s is not None:
@@ -96,6 +101,10 @@ class Air:
         self._draining = {u: t for u, t in self._draining.items() if t > now and u in shares}
         if not self._pace:
             return
+        if self._handing_over:
+            rates = [self._senders[user].alone.rate or math.inf for user in self._draining]
+            quiet_s = _QUIET_S + 1.5 * CHUNK_BYTES / min(rates, default=math.inf)
+            self._handing_over = bool(rates) and now < max(self._heard_s, self._began_s) + quiet_s
         if len(shares) < 2:
             self._holder, self._began_s = None, -math.inf
             self._trial_s = self._trial_s if self.takes_turns else math.inf
@@ -170,6 +179,7 @@ class Air:
     def _give(self, holder: str | None, now: float) -> None:
         if holder != self._holder:
             shut = [user for user in self._shares if self.is_open(user)]
+            self._handing_over = holder is not None and self._holder is not None
             self._draining |= dict.fromkeys(shut, now + _LONGEST_DRAIN_S)
             self._draining = {u: t for u, t in self._draining.items() if holder not in (None, u)}
             for user in self._shares:

@@ -33,7 +33,7 @@ class Requests:
         return Answer(knocks=knocks[request.first :][: request.count], total=len(knocks))
 
     def _list_files(self, request: Request) -> Answer:
-        listed, total = self._store.page(request.user, request.first, request.count)
+        listed, total = self._store.page(request.user, request.first, request.count, request.kept)
         spooled = self._spool.entries(request.user)
         files = [*map(self._entry, listed), *spooled[max(0, request.first - total) :]]
         return Answer(files=files[: request.count], total=total + len(spooled))

@@ -149,9 +149,14 @@ class Store:
         stage: int | None = self._db.value(query, whole.id)
         return stage
 
-    def page(self, user: str | None, first: int, count: int) -> tuple[list[Listed], int]:
+    def page(
+        self, user: str | None, first: int, count: int, kept: bool
+    ) -> tuple[list[Listed], int]:
         """Some of the files, the urgent and the oldest first, and how many there are."""
-        where, now = "?1 IS NULL OR user = ?1", time.monotonic() - self._zero_s
+        where, now = "(?1 IS NULL OR user = ?1)", time.monotonic() - self._zero_s
+        if not kept:
+            stage = "SELECT stage FROM chunk WHERE file = file.id LIMIT 1"
+            where += f" AND ({stage}) IS NOT {KEPT}"
         listed = []
         for whole in self._files(
             f"{where} ORDER BY urgent DESC, id LIMIT ?2, ?3", user, first, count

@@ -1,5 +1,6 @@
 """Schedules to HTB classes and commands, and counters to reports, without a kernel."""
 
+import math
 import re
 from ipaddress import ip_network
 
@@ -8,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from firmware_bridge.drivers import htb, tc
+from firmware_bridge.drivers.airtime import claims
 from firmware_bridge.drivers.htb import CONTROL, DATA, LINK, OTHER, Match, Rates, Tree
 from firmware_bridge.protocol import Backhaul
 from tests.firmware_bridge.drivers.rig import schedule
@@ -21,7 +23,8 @@ def tree():
 
 
 def backhaul(*floors, **fields):
-    return htb.backhaul_classes(schedule("abc", backhaul_bps=floors, **fields), MINORS)
+    made = schedule("abc", backhaul_bps=floors, **fields)
+    return htb.backhaul_classes(made, MINORS, made.hub_backhaul_bps + made.reserve_bps)
 
 
 def classes(batch, verb):
@@ -35,7 +38,7 @@ def test_floors_ceilings_and_the_reserve():
     made = schedule(
         ["b", "a", "stranger"], backhaul_bps=[1e5, 2e5, 3e5], lend_backhaul=[2, 1], reserve_bps=5e4
     )
-    assert htb.backhaul_classes(made, MINORS) == {
+    assert htb.backhaul_classes(made, MINORS, 1.05e6) == {
         LINK: Rates(1_050_000, 1_050_000),
         DATA: Rates(8, 1_000_000),
         CONTROL: Rates(50_000, 1_050_000, 0),
@@ -48,7 +51,7 @@ def test_floors_ceilings_and_the_reserve():
 
 def test_borrowers_past_the_fifth_share_a_priority():
     minors = {user: 0x10 + n for n, user in enumerate("abcdefgh")}
-    made = htb.backhaul_classes(schedule(minors, lend_backhaul=range(7, -1, -1)), minors)
+    made = htb.backhaul_classes(schedule(minors, lend_backhaul=range(7, -1, -1)), minors, 1e6)
     assert [made[minor].priority for minor in minors.values()] == [6, 6, 6, 5, 4, 3, 2, 1]
 
 
@@ -58,8 +61,8 @@ def test_an_access_ceiling_is_the_users_cap_at_its_own_efficiency():
         "access_bps": [3e5, 1e5, 0],
         "lend_bandwidth": [0, 1, 2],
     }
-    made = htb.access_classes(schedule("abc", max_bandwidth_hz=[2e5, 1e24, 1e5], **fields), MINORS)
-    assert [made[minor].ceiling_bps for minor in (DATA, A, B, C)] == [2e6, 6e5, 1e6, 2e5]
+    made = claims(schedule("abc", max_bandwidth_hz=[2e5, 1e24, 1e5], **fields), MINORS, OTHER)
+    assert [made[minor].most_bps for minor in (A, B, C)] == [6e5, math.inf, 2e5]
 
 
 @settings(max_examples=50)
@@ -129,14 +132,14 @@ def test_the_link_is_saturated_only_when_it_and_not_htb_holds_packets_back(
     monkeypatch.setattr(tc.Tools, "ask", lambda *_: [leaf, paused])
     monkeypatch.setattr(tc.Tools, "change", lambda *_: None)
     matches = [Match("a", port=1), Match("b", port=2)]
-    driver = tc.TcDriver(tc.TcOptions("sat", None, matches, [], 9000, 66, report=True))
+    driver = tc.TcDriver(tc.TcOptions("sat", None, matches, [], 9000, 66, ["backhaul"]))
     monkeypatch.setattr(tc.Link, "check", lambda _: None)
     monkeypatch.setattr(tc.Link, "_clear", lambda _: None)
     driver.apply(schedule("ab", lend_backhaul=[0]))
-    now[0] += 1
-    driver.tend()
-    now[0] += 1
-    leaf |= {"bytes": sent_bytes, "packets": sent_bytes // 1000}
-    progress, link = driver.tend()
+    for _ in range(2):
+        now[0] += 1
+        leaf["bytes"] += sent_bytes
+        leaf["packets"] += sent_bytes // 1000
+        progress, link = driver.tend()
     assert link == Backhaul(8 * sent_bytes, saturated)
-    assert progress.sent_bits == [8 * sent_bytes * 934 // 1000, 0]
+    assert progress.sent_bits == [2 * 8 * sent_bytes * 934 // 1000, 0]

@@ -74,16 +74,23 @@ def test_flows_get_their_rates_across_a_live_change(site, window_s):
         assert not link.saturated
         true_bits = delivered()
 
-    def agrees(report):
-        return [*report.received_bits, *report.sent_bits] == pytest.approx(true_bits, rel=0.05)
-
-    assert site.driver.report(Progress, agrees).users == USERS
+    for name, bits in ("received_bits", true_bits[:2]), ("sent_bits", true_bits[2:]):
+        near = pytest.approx(bits, rel=0.05)
+        assert (
+            site.driver.report(Progress, lambda r, n=name, b=near: getattr(r, n) == b).users
+            == USERS
+        )
 
 
 @pytest.mark.slow
 def test_idle_rate_is_lent_in_order_and_a_floor_that_was_0_holds_at_once(site):
     def apply(floors, order):
-        fields = {"hub_backhaul_bps": 2e6, "reserve_bps": 5e5, "lend_backhaul": order}
+        fields = {
+            "hub_backhaul_bps": 2e6,
+            "reserve_bps": 5e5,
+            "lend_backhaul": order,
+            "max_backhaul_bps": 2.5e6,
+        }
         assert not site.driver.apply(USERS, backhaul_bps=floors, **fields)
 
     site.driver.start()
@@ -101,7 +108,7 @@ def test_idle_rate_is_lent_in_order_and_a_floor_that_was_0_holds_at_once(site):
 def test_control_traffic_goes_before_borrowers(site):
     site.driver.start()
     assert not site.driver.apply(
-        USERS, backhaul_bps=[6e5, 0], lend_backhaul=[0], hub_backhaul_bps=2e6
+        USERS, backhaul_bps=[6e5, 0], lend_backhaul=[0], hub_backhaul_bps=2e6, max_backhaul_bps=2e6
     )
     with flowing(
         site.backhaul[0], (site.hub, "10.2.0.1", site.centre, "10.2.0.2", 22)
@@ -171,7 +178,7 @@ def test_a_link_that_was_down_carries_data_as_soon_as_it_is_back(site):
             except BlockingIOError:
                 return False
 
-        assert not site.driver.apply(USERS, hub_backhaul_bps=0)
+        assert not site.driver.apply(USERS, hub_backhaul_bps=0, max_backhaul_bps=0)
         wait_until(lambda: arrives(b"a"))  # a class's first packet is free, and puts it in debt
         assert not site.driver.apply(USERS, lend_backhaul=[0])
         wait_until(lambda: arrives(b"b"))

@@ -1,0 +1,101 @@
+"""What the console shows of a hub, as plain values, and the same figures for Prometheus."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
+
+from eih_agent.centre.hubs import Hub
+from eih_agent.ground.remedies import REMEDIES
+from eih_agent.ground.wire import Message
+from firmware_bridge.protocol.requests import fingerprint
+from firmware_bridge.relay.centre.inbox import regular_file
+
+_ARRIVALS_SHOWN = 24
+_MESSAGE_BYTES = 2000
+_METRICS = {
+    "hub_up": "Whether the hub's status is fresh.",
+    "status_age_seconds": "The age of the newest status.",
+    "finish_low_seconds": "The low end of the predicted time to finish.",
+    "finish_high_seconds": "The high end of the predicted time to finish.",
+    "left_bytes": "Data that has not left the hub, on the sensors or stored.",
+    "stored_bytes": "Data on the hub.",
+    "satellite_bytes_per_second": "The estimated rate of the satellite link.",
+    "battery_ratio": "The charge of the drone's battery.",
+    "alerts": "How many alerts stand.",
+    "sensor_left_bytes": "One sensor's data that has not left the hub.",
+    "received_files_total": "Files that have arrived at the centre.",
+    "received_bytes_total": "The size of those files.",
+}
+
+
+def overview(hub: Hub, silence_s: float | None, fault: str | None) -> Message:
+    with suppress(OSError):
+        hub.manifest.refresh()
+    glance = hub.poller and hub.poller.newest
+    status = dict(glance.status) if glance else None
+    alerts = list(status["alerts"]) if status else []
+    if fault:
+        alerts.insert(0, {"kind": "collector_cannot_store", "text": f"cannot store files: {fault}"})
+    if status:
+        status["knocks"] = [
+            k | {"fingerprint": k["key"] and fingerprint(k["key"])} for k in status["knocks"]
+        ]
+    counts: Counter[str] = Counter()
+    sizes: Counter[str] = Counter()
+    for line in hub.manifest.files.values():
+        counts[line["user"]] += 1
+        sizes[line["user"]] += line["size_bytes"]
+    newest = islice(reversed(hub.manifest.files.values()), _ARRIVALS_SHOWN)
+    return {
+        "name": hub.name,
+        "fresh": bool(glance and not glance.is_old()),
+        "age_s": glance and glance.age_s(),
+        "silence_s": silence_s,
+        "problem": hub.poller and hub.poller.problem,
+        "status": status,
+        "alerts": [alert | {"remedy": REMEDIES.get(alert["kind"])} for alert in alerts],
+        "arrived": [{"user": user, "files": counts[user], "bytes": sizes[user]} for user in counts],
+        "arrivals": [_arrival(hub, line) for line in newest],
+    }
+
+
+def _arrival(hub: Hub, line: Message) -> Message:
+    arrival = {name: line[name] for name in ("user", "name", "path", "time", "size_bytes")}
+    arrival |= {"state": hub.manifest.state(line), "source": line.get("source")}
+    if arrival["name"].endswith(".txt") and (path := regular_file(hub.folder, line["path"])):
+        with suppress(OSError), path.open("rb") as file:
+            arrival["text"] = file.read(_MESSAGE_BYTES).decode(errors="replace")
+    return arrival
+
+
+def metrics(overviews: Iterable[Message]) -> str:
+    samples = [(hub["name"], *sample) for hub in overviews for sample in _samples(hub)]
+    lines = []
+    for metric, meaning in _METRICS.items():
+        kind = "counter" if metric.endswith("_total") else "gauge"
+        lines += [f"# HELP eih_{metric} {meaning}", f"# TYPE eih_{metric} {kind}"]
+        for hub, name, sensor, value in samples:
+            if name == metric and value is not None:
+                escaped = sensor.replace("\\", "\\\\").replace('"', '\\"')
+                labels = f'hub="{hub}"' + f',sensor="{escaped}"' * bool(sensor)
+                lines.append(f"eih_{name}{{{labels}}} {float(value)!r}".replace("} inf", "} +Inf"))
+    return "".join(f"{line}\n" for line in lines)
+
+
+def _samples(hub: Message) -> Iterator[tuple[str, str, float | None]]:
+    yield "hub_up", "", hub["fresh"]
+    yield "status_age_seconds", "", hub["age_s"]
+    for sensor in hub["arrived"]:
+        yield "received_files_total", sensor["user"], sensor["files"]
+        yield "received_bytes_total", sensor["user"], sensor["bytes"]
+    if status := hub["status"]:
+        yield "finish_low_seconds", "", status["latency_low_s"]
+        yield "finish_high_seconds", "", status["latency_high_s"]
+        yield "left_bytes", "", status["left_bits"] / 8
+        yield "stored_bytes", "", status["stored_bits"] / 8
+        yield "satellite_bytes_per_second", "", status["satellite"]["rate_bps"] / 8
+        yield "battery_ratio", "", status["drone"]["battery_fraction"]
+        yield "alerts", "", len(hub["alerts"])
+        for user in status["users"]:
+            yield "sensor_left_bytes", user["id"], user["left_bits"] / 8

@@ -1,0 +1,103 @@
+"""The command centre as one process: the gateway, the collector and the console."""
+
+import select
+import signal
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import ExitStack
+from typing import Protocol, TypeVar
+
+import structlog
+
+from eih_agent.centre.gateway import Gateway
+from eih_agent.centre.hubs import Hub, Hubs
+from eih_agent.centre.overview import overview
+from eih_agent.daemon.ground.roles import read_key_list
+from eih_agent.daemon.log import located
+from eih_agent.ground.wire import Message
+from eih_agent.settings.centre import CentreFile
+from firmware_bridge.keys import read_secret_key
+from firmware_bridge.process import catching
+from firmware_bridge.relay.centre.collector import Collector
+from firmware_bridge.relay.link import ServerKeys
+from firmware_bridge.throttle import ThrottledLog
+
+_SCAN_S = 2.0
+
+
+class _Part(Protocol):
+    def step(self) -> None: ...
+
+
+P = TypeVar("P", bound=_Part)
+
+
+def serve(settings: CentreFile) -> dict[str, object]:
+    """Until SIGTERM or SIGINT. Returns the collector's counts."""
+    centre, console, log = settings.centre, settings.console, structlog.get_logger()
+    secret_key, hubs = read_secret_key(centre.secret_key), Hubs(centre)
+    relays: dict[bytes, str] = {}
+    hang_up = {signal.SIGHUP} if hasattr(signal, "SIGHUP") else set()
+    with catching(signal.SIGTERM, signal.SIGINT, *hang_up) as signals, ExitStack() as stack:
+
+        def take_keys() -> None:
+            hubs.scan()
+            known = hubs.by_name.values()
+            relays.update(wanted := {hub.relay_key: hub.name for hub in known})
+            for key in relays.keys() - wanted.keys():
+                del relays[key]
+            stations = {
+                key: holder.name for key, holder in read_key_list(centre.stations, "")[0].items()
+            }
+            gateway.take_keys({hub.key: hub.name for hub in known}, stations)
+            for hub in known:
+                if console and not hub.poller:
+                    hub.watch(console.secret_key, console.status_bps)
+
+        def describe(hub: Hub) -> Message:
+            return overview(hub, gateway.silence_s(hub.key), collector.faults.get(hub.name))
+
+        gateway = _on_a_thread(stack, lambda own: Gateway(own, centre.gateway, secret_key))
+        take_keys()
+        keys = ServerKeys(secret_key, relays)
+        collector = _on_a_thread(
+            stack, lambda own: Collector(own, centre.received, centre.collector, keys, per_hub=True)
+        )
+        url = None
+        if console:
+            from eih_agent.centre.console import serving  # needs the `web` extra
+
+            port = stack.enter_context(serving(console, hubs, describe))
+            url = f"http{'s' * bool(console.certificate)}://{console.listen.rpartition(':')[0]}:{port}/"
+        log.info("ready", console=url, hubs=len(hubs.by_name))
+        while signals.take() <= hang_up:
+            if not select.select([signals], [], [], _SCAN_S)[0]:
+                take_keys()
+    return collector.progress()
+
+
+def _on_a_thread(stack: ExitStack, make: Callable[[ExitStack], P]) -> P:
+    """A fault in one step costs only that step."""
+    made: Future[P] = Future()
+    stop, log = threading.Event(), ThrottledLog(structlog.get_logger())
+
+    def run() -> None:
+        with ExitStack() as own:
+            try:
+                made.set_result(part := make(own))
+            except Exception as error:
+                made.set_exception(error)
+                return
+            while not stop.is_set():
+                try:
+                    part.step()
+                except Exception as error:
+                    log.warning("step_failed", error=located(error))
+                    stop.wait(0.1)
+
+    thread = threading.Thread(target=run, daemon=True)
+    thread.start()
+    stack.callback(thread.join)
+    stack.callback(stop.set)
+    return made.result()

@@ -1,0 +1,183 @@
+"""`eih setup`: a folder for each machine of a site, with all its keys and tokens."""
+
+import argparse
+import shlex
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from eih_agent.centre.site import (
+    FIRST_HUB,
+    FIRST_OPERATOR,
+    HOST,
+    PORT,
+    VERSION,
+    Draft,
+    HubAddress,
+    Site,
+    load_site,
+    sensor_folder,
+)
+from eih_agent.cli.arguments import checked
+from eih_agent.errors import InputError, Refusal
+from eih_agent.output import print_json, printable
+from eih_agent.settings.centre import NAME, load_login
+from eih_agent.settings.fields import Place, Text
+from firmware_bridge.protocol.limits import MAX_ID_BYTES, valid_id
+
+_LOOPBACK = "127.0.0.1"
+_DEFAULT_PORT = 7450
+_ID = Text(f"printable text of 1 to {MAX_ID_BYTES} bytes", valid_id)
+
+
+@dataclass
+class _Added:
+    hub: HubAddress  # the one that the sensors belong to
+    new_site: bool
+    new_hub: bool
+    sensors: list[str] = field(default_factory=list)
+    people: list[str] = field(default_factory=list)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", metavar="DIR", type=Path, help="a new site, or one to add to")
+    add("--hub", type=checked(HOST), metavar="HOST", help="where sensors find the hub (loopback)")
+    add("--centre", type=checked(HOST), metavar="HOST", help="where hubs call (loopback)")
+    add("--port", type=int, metavar="N", help=f"use ports N to N+9 ({_DEFAULT_PORT})")
+    for flag, kind, metavar, text in (
+        ("--sensor", _ID, "ID", "add a sensor or a phone"),
+        ("--operator", NAME, "NAME", "add a person who may change hubs"),
+        ("--viewer", NAME, "NAME", "add a person who may only look"),
+    ):
+        add(flag, type=checked(kind), metavar=metavar, action="append", default=[], help=text)
+    add(
+        "--hub-name",
+        type=checked(NAME),
+        metavar="NAME",
+        help="the hub that --hub and --sensor mean; a new name adds a hub",
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    folder: Path = args.folder
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; name a folder")
+    if args.port is not None:
+        try:
+            PORT.read(args.port, Place(""))
+        except InputError as error:
+            raise InputError(f"--port {error}") from None
+    old = load_site(folder)
+    site = old or Site(VERSION, args.centre or _LOOPBACK, args.port or _DEFAULT_PORT)
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder) as scratch:
+        draft = Draft(folder, Path(scratch), site)
+        added = _draft(draft, args, new_site=old is None)
+        written = draft.commit()
+    if not written:
+        raise Refusal(
+            f"{folder} has all of that already, and setup never overwrites; "
+            "add to it with --sensor, --operator, --viewer or --hub-name"
+        )
+    tokens = dict(_tokens(folder, args.sensor))
+    if args.json:
+        passwords = {name: _password(folder, name) for name in added.people}
+        print_json(
+            {
+                "upload_url": added.hub.upload_url,
+                "console_url": draft.site.console_url,
+                "tokens": tokens,
+                "passwords": passwords,
+                "files": [str(path) for path in written],
+            }
+        )
+    else:
+        print("\n".join(map(printable, _advice(folder, draft.site, added, tokens))))
+
+
+def _draft(draft: Draft, args: argparse.Namespace, new_site: bool) -> _Added:
+    site = draft.site
+    name = args.hub_name or (site.hubs[0].name if site.hubs else FIRST_HUB)
+    hub = next((hub for hub in site.hubs if hub.name.lower() == name.lower()), None)
+    if args.centre not in (None, site.centre):
+        raise Refusal(f"this site's centre is {site.centre}, and setup never overwrites")
+    if hub and (args.hub not in (None, hub.host) or args.port not in (None, site.port, hub.port)):
+        raise Refusal(
+            f"{hub.name} is at {hub.host}, port {hub.port}, and setup never overwrites; "
+            "to add another hub, give --hub-name too"
+        )
+    if new_site:
+        draft.add_centre()
+    own_port = None if args.port == site.port else args.port
+    added = _Added(hub or draft.add_hub(name, args.hub or _LOOPBACK, own_port), new_site, not hub)
+    added.people += [FIRST_OPERATOR, "viewer"] if new_site else []
+    for sensor in args.sensor:
+        if not draft.has(sensor_folder(sensor)):
+            draft.add_sensor(sensor, added.hub)
+            added.sensors.append(sensor)
+        elif not draft.serves(added.hub, sensor):
+            raise Refusal(f"another hub has the sensor {sensor!r}; give this one its own id")
+    for person in dict.fromkeys(args.operator + args.viewer):
+        if person in args.operator and person in args.viewer:
+            raise InputError(f"{person} cannot be both an operator and a viewer")
+        if not draft.has(f"centre/logins/{person}.toml"):
+            draft.add_person(person, operates=person in args.operator)
+            added.people.append(person)
+    return added
+
+
+def _tokens(folder: Path, sensors: list[str]) -> Iterator[tuple[str, str]]:
+    for sensor in sensors:
+        with suppress(FileNotFoundError):  # an earlier one's may have left with its device
+            yield sensor, (folder / sensor_folder(sensor) / "token.txt").read_text().strip()
+
+
+def _password(folder: Path, person: str) -> str:
+    return load_login(folder / "centre" / "logins" / f"{person}.toml").password
+
+
+def _advice(folder: Path, site: Site, added: _Added, tokens: dict[str, str]) -> Iterator[str]:
+    def path(*parts: str | Path) -> str:
+        return shlex.quote(str(folder.joinpath(*parts)))
+
+    hub, home = added.hub, site.hub_folder(added.hub.name)
+    if added.new_site:
+        yield f"CENTRE. Copy {path('centre')} to {site.centre}, and run there:"
+        yield f"    eih centre -c {path('centre/centre.toml')}"
+        yield f"  Hubs must be able to reach its TCP ports {site.port} and {site.port + 1}."
+    elif added.new_hub or added.people:
+        yield f"CENTRE. Copy what is new in {path('centre')} to it. It needs no restart."
+    if added.people:
+        yield f"  In a browser on that machine, open {site.console_url} and log in:"
+        yield from (f"    {name:10}  {_password(folder, name)}" for name in added.people)
+    if added.new_hub:
+        yield ""
+        yield f"HUB. Copy {path(home)} to the drone ({hub.host}), and run there:"
+        yield f"    eih up -c {path(home, 'hub.toml')}"
+        yield f"  Or, to start at each boot: sudo systemd/install.sh --hub {path(home)}"
+    elif added.sensors:
+        yield f"HUB. Copy {path(home)} to the drone again, and restart it there."
+        yield "  If it is in the air, start the sensor, and admit it in the console when it knocks."
+    if added.people and not added.new_site:
+        yield "HUBS. Copy each one's keys/ to it again, and send its agent SIGHUP."
+    for sensor in added.sensors:
+        own = sensor_folder(sensor)
+        yield ""
+        yield f"SENSOR {sensor}. Use any one of these:"
+        yield f"    scan {path(own, 'phone.png')} with a phone"
+        yield f'    curl -T FILE -H "Authorization: Bearer {tokens[sensor]}" {hub.upload_url}'
+        yield f"    eih send -c {path(own, 'sensor.toml')} FILE    (copy that folder to it)"
+    for person in added.people:
+        if (folder / "stations" / person).exists():
+            yield ""
+            yield f"STATION {person}. For a terminal on another machine, copy its folder and run:"
+            yield f"    eih ctl -c {path('stations', person, 'ground.toml')} status"
+    yield ""
+    if added.new_hub and not added.sensors:
+        yield f"There is no sensor yet. Add one with: eih setup {path()} --sensor ID" + (
+            f" --hub-name {hub.name}" if len(site.hubs) > 1 else ""
+        )
+    yield f"Files arrive under {path('centre/received', hub.name)}. Keep {path()} private."
