@@ -112,6 +112,7 @@ def lay_out(folder: Path, port: int, link: SatelliteLink) -> Site:
     draft.commit()
     settings = folder / "hub/hub.toml"
     text = settings.read_text(encoding="utf-8").replace('"2 Mbit/s"', '"600 kbit/s"')
+    text = text.replace('originals = "when_idle"', 'originals = "on_request"')
     for far in port, port + 1:
         text = text.replace(f':{far}"', f':{link.entrance(far)}"')
     for sensor, (north, east) in _PLACES.items():

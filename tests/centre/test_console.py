@@ -1,4 +1,4 @@
-"""The console and the phones' page in real Chromium. EIH_SCREENSHOTS names a folder for pictures."""
+"""The console and the phones' page in real Chromium. Pictures go to $EIH_SCREENSHOTS, if set."""
 
 import os
 from contextlib import ExitStack

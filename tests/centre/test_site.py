@@ -65,7 +65,8 @@ def test_a_stranger_knocks_is_admitted_uploads_and_is_shut_out(site):
     write(site.folder, {"note": b"leak in hall 2"})
     site.ground("send --user new --make-key own")
     hub = re.search(r'hub = "(.*)"', (site.folder / "sensors/cam/sensor.toml").read_text())[1]
-    send = f"send note --user new --hub {hub} --hub-key hub/keys/relay.key --secret-key own/new.key_secret"
+    send = f"send note --user new --hub {hub} --hub-key hub/keys/relay.key"
+    send += " --secret-key own/new.key_secret"
     assert "does not know this key" in site.ground(send, 1)
     knock = site.ctl("knocks").splitlines()[1].split()[0]
     token = json.loads(site.ctl(f"admit new --key {knock} --token --sends logs --json"))["token"]

@@ -181,7 +181,12 @@ class Forwarding:
         eta = self._allocation.eta[user]
         if user in self._releasing or (eta == 1 and not self.disk_failing):
             return None
-        return next((held for held in self._backlog.held(user) if held.complete or not eta), None)
+        held = self._backlog.held(user)
+        if user in self._allocation.lend_compute and not self.disk_failing:
+            # The processor will get to them, so one goes raw only if η leaves the link that much.
+            held = [whole for whole in held if whole.complete]
+            return held[0] if len(held) * (1 - eta) >= 1 else None
+        return next((whole for whole in held if whole.complete or not eta), None)
 
     def _release_the_urgent(self, user: str) -> None:
         for held in self._backlog.held(user):
