@@ -8,16 +8,16 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
+from eih_agent.cli.column_flags import add_column_flags, columns_of
 from eih_agent.errors import InputError
 from eih_agent.estimation.efficiency import sample_efficiency
 from eih_agent.estimation.tracker import EfficiencyTracker
 from eih_agent.output import print_json, printable, table
 from eih_agent.settings.control import Control
-from eih_agent.settings.logs import Log, column_for, read_channel_log
+from eih_agent.settings.logs import Log, read_channel_log
 from eih_agent.settings.model import Radio
 from eih_agent.settings.quantities import parse_quantity
 from eih_agent.settings.trace_reader import merge_repeats
-from firmware_bridge.logs.columns import ABSENT, TIME, USER
 from firmware_bridge.protocol.reports import CHANNEL_KINDS
 
 
@@ -34,9 +34,7 @@ class _Estimate:
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("log", metavar="LOG", help="a table of measurements, such as a CSV file")
-    add("--snr-column", metavar="NAME", help="the column of SNRs, or of the reports of --kind")
-    add("--user-column", metavar="NAME", help=f"the column of user ids, or '{ABSENT}'")
-    add("--time-column", metavar="NAME", help=f"the column of times, or '{ABSENT}'")
+    add_column_flags(parser)
     add(
         "--kind",
         choices=CHANNEL_KINDS,
@@ -62,14 +60,7 @@ def run(args: argparse.Namespace) -> None:
     if args.noise_dbm is not None and args.kind != "rssi_dbm":
         raise InputError("--noise-dbm applies only with --kind rssi_dbm")
     noise_dbm = Radio.noise_dbm if args.noise_dbm is None else args.noise_dbm
-    log = read_channel_log(
-        args.log,
-        column_for(args.kind).named(args.snr_column, "--snr-column"),
-        TIME.named(args.time_column, "--time-column"),
-        USER.named(args.user_column, "--user-column"),
-        args.kind,
-        noise_dbm,
-    )
+    log = read_channel_log(args.log, *columns_of(args, args.kind), args.kind, noise_dbm)
     estimates = _estimate(log, args.kind, noise_dbm, args.memory)
     for warning in log.warnings:
         print(printable(f"warning: {args.log}: {warning}"), file=sys.stderr)

@@ -10,17 +10,18 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from eih_agent.cli.arguments import SPEED, checked
+from eih_agent.cli.column_flags import COLUMN_FLAGS, add_column_flags, columns_of
 from eih_agent.errors import InputError, Refusal
 from eih_agent.estimation.efficiency import sample_efficiency
 from eih_agent.output import printable, table
 from eih_agent.settings.fields import ENDPOINT, Quantity
 from eih_agent.settings.load import load_scenario
-from eih_agent.settings.logs import column_for
 from eih_agent.settings.model import Radio, Scenario
 from firmware_bridge import transport
 from firmware_bridge.keys import ClientKeys, KeyFileError
 from firmware_bridge.logs import LogError
-from firmware_bridge.logs.columns import ABSENT, TIME, USER, listed
+from firmware_bridge.logs.columns import listed
+from firmware_bridge.logs.text import known_format
 from firmware_bridge.process import configure_logging
 from firmware_bridge.protocol import ProtocolError
 from firmware_bridge.protocol.reports import CHANNEL_KINDS
@@ -44,10 +45,16 @@ _FORMATS = {
 _RADIOS = ("srsran", "iw", "chirpstack", "csv")
 _ONLY_FOR = {
     **dict.fromkeys(("map", "map_file"), _RADIOS),
-    **dict.fromkeys(("kind", "snr_column", "user_column", "time_column"), ("csv",)),
+    **dict.fromkeys(("kind", *COLUMN_FLAGS), ("csv",)),
     "noise_dbm": ("iw", "csv"),
     "gateway": ("chirpstack",),
-    "system": ("mavlink",),
+    **dict.fromkeys(("system", "request"), ("mavlink",)),
+}
+_IF_SILENT = {
+    "mavlink": "check the port and --baud; PX4 on USB may wait for a heartbeat, which --request "
+    "sends",
+    "srsran": "srsRAN 25.10 has no UDP metrics: pipe in its WebSocket, which is silent until it "
+    'gets {"cmd": "metrics_subscribe"}',
 }
 _MOST_USERS_SHOWN = 20
 
@@ -88,16 +95,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="iw, csv: the noise floor for an RSSI (default: the agent's radio.noise_dbm)",
     )
     add("--kind", choices=CHANNEL_KINDS, help="csv: what each value is (default: snr_db)")
-    add("--snr-column", metavar="NAME", help="csv: the column of values")
-    add("--user-column", metavar="NAME", help=f"csv: the column of device ids, or '{ABSENT}'")
-    add("--time-column", metavar="NAME", help=f"csv: the column of times, or '{ABSENT}'")
+    add(
+        "--request",
+        action="store_const",
+        const=True,
+        help="mavlink: send heartbeats, and ask for the position and battery; nothing else",
+    )
+    add_column_flags(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     _check_flags(args)
     configure_logging()
     scenario = load_scenario(args.config) if args.config else None
-    devices, account = _device_map(args), Account()
+    devices, account = _device_map(args), Account(if_silent=_IF_SILENT.get(args.source, ""))
     with ExitStack() as stack:
         former = signal.signal(signal.SIGTERM, signal.default_int_handler)
         stack.callback(signal.signal, signal.SIGTERM, former)
@@ -171,7 +182,7 @@ def _device_map(args: argparse.Namespace) -> DeviceMap:
 
 def _open(args: argparse.Namespace) -> Feed:
     with _blaming(args.input):
-        feed = open_feed(args.input, args.follow, args.baud)
+        feed = open_feed(args.input, args.follow, args.baud, sends=bool(args.request))
     if args.speed:
         if not feed.ends:
             raise InputError(f"--speed replays a saved input, and {args.input} is live")
@@ -183,11 +194,14 @@ def _readings(
     args: argparse.Namespace, feed: Feed, account: Account
 ) -> Generator[Reading, None, None]:
     file: io.BufferedReader = io.BufferedReader(feed)
-    live = feed.live or not feed.ends
+    live = account.live = feed.live or not feed.ends
     if args.source == "mavlink":
         from firmware_bridge.sources.mavlink import read_mavlink  # needs an extra
+        from firmware_bridge.sources.mavlink_requests import Requests
 
-        yield from read_mavlink(file, account, live, args.system)
+        requests = Requests() if args.request else None
+        feed.outgoing = requests.due if requests else None
+        yield from read_mavlink(file, account, live, args.system, requests)
     elif args.source == "srsran":
         yield from read_srsran(file, account)
     elif args.source == "iw":
@@ -198,18 +212,16 @@ def _readings(
         yield from read_table(file, account, _table_format(args), live)
     if not account.recognised:
         skipped = "".join(f"; {why} ({count:,})" for why, count in account.skipped.items())
-        raise SourceError(f"found no {_FORMATS[args.source]}{skipped}")
+        known = known_format(feed.start)
+        advice = f"this looks like {known}" if known else account.if_silent * (not skipped)
+        raise SourceError(f"found no {_FORMATS[args.source]}{skipped}; {advice}".rstrip("; "))
 
 
 def _table_format(args: argparse.Namespace) -> TableFormat:
     kind = args.kind or "snr_db"
     noise_dbm = Radio.noise_dbm if args.noise_dbm is None else args.noise_dbm
     return TableFormat(
-        (
-            column_for(kind).named(args.snr_column, "--snr-column"),
-            TIME.named(args.time_column, "--time-column"),
-            USER.named(args.user_column, "--user-column"),
-        ),
+        columns_of(args, kind),
         kind,
         args.noise_dbm,
         lambda value: sample_efficiency(kind, value, noise_dbm) is not None,
@@ -253,6 +265,7 @@ def _print_summary(
     args: argparse.Namespace, delivery: Delivery, account: Account, warnings: list[str]
 ) -> None:
     warnings = account.warnings + warnings
+    vehicle = {"vehicle": account.following} if args.source == "mavlink" else {}
     by_user = delivery.samples_by_user
     stream = sys.stderr if args.print else sys.stdout
     if args.json:
@@ -263,10 +276,11 @@ def _print_summary(
             "skipped": [{"reason": why, "count": count} for why, count in account.skipped.items()],
             "warnings": warnings,
         }
-        print(json.dumps(summary), file=stream)
+        print(json.dumps(summary | vehicle), file=stream)
         return
     if args.source == "mavlink":
         lines = [f"Platform reports: {delivery.platform_reports:,}"]
+        lines += [f"Vehicle: {account.following}"] if account.following else []
     else:
         lines = [f"Channel samples: {delivery.channel_samples:,}"]
     if by_user:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 
@@ -18,7 +19,9 @@ from eih_agent.settings.quantities import parse_quantity
 from firmware_bridge.logs import LogError
 from firmware_bridge.logs.cells import quoted
 from firmware_bridge.logs.columns import CQI, RSSI, SNR, Column
-from firmware_bridge.logs.samples import Sample, Samples, Tally, open_samples
+from firmware_bridge.logs.iperf3 import is_iperf3, read_iperf3
+from firmware_bridge.logs.samples import SOLE_USER, Sample, Samples, Tally
+from firmware_bridge.logs.text import Lines
 from firmware_bridge.protocol.limits import MAX_AMOUNT
 
 _IMPOSSIBLE, _WRONG_UNIT = "impossible value", "wrong unit"
@@ -66,7 +69,8 @@ def read_channel_log(
             level = 10 * math.log10(level) if level > 0 else -math.inf
         return _IMPOSSIBLE if sample_efficiency(kind, level, noise_dbm) is None else level
 
-    with _reading(path), open_samples(path, value, time, user, small=True) as samples:
+    with _reading(path), Path(path).open("rb") as file:
+        samples = Samples(Lines(file), value, time, user, small=True)
         users = _collect(samples, take)
         doubts = []
         if tally := samples.skipped.get(_IMPOSSIBLE):
@@ -80,6 +84,16 @@ def read_channel_log(
 
 def read_rate_log(path: str | os.PathLike[str], value: Column, time: Column, user: Column) -> Log:
     """Rates in bit/s, from the unit in the cell, or else that in the header."""
+    with _reading(path), Path(path).open("rb") as file:
+        lines = Lines(file)
+        if is_iperf3(lines.start):
+            found = read_iperf3(lines)
+            users = {SOLE_USER: (np.array(found.time_s), np.array(found.rate_bps))}
+            return Log(users, "Bitrate", "Interval", None, {}, 0, list(found.warnings))
+        return _read_rates(Samples(lines, value, time, user, small=False), value)
+
+
+def _read_rates(samples: Samples, value: Column) -> Log:
     has_unit = False
 
     def take(sample: Sample) -> float | str:
@@ -92,17 +106,15 @@ def read_rate_log(path: str | os.PathLike[str], value: Column, time: Column, use
         rate_bps = sample.value * (scale or 1)
         return rate_bps if 0 <= rate_bps <= MAX_AMOUNT else _IMPOSSIBLE
 
-    with _reading(path), open_samples(path, value, time, user, small=False) as samples:
-        if not (users := _collect(samples, take)):
-            raise samples.nothing_usable()
-        peak = max(rates.max() for _, rates in users.values())
-        if not has_unit and 0 < peak < _SUSPECT_PEAK_BPS:
-            raise LogError(
-                f"column {quoted(samples.value_name)} states no unit, and its highest value, "
-                f"{peak:g}, is too low for bit/s; call it backhaul_mbps, backhaul_kbps or "
-                "backhaul_bps"
-            )
-        return _finish(samples, users, [])
+    if not (users := _collect(samples, take)):
+        raise samples.nothing_usable()
+    peak = max(rates.max() for _, rates in users.values())
+    if not has_unit and 0 < peak < _SUSPECT_PEAK_BPS:
+        raise LogError(
+            f"column {quoted(samples.value_name)} states no unit, and its highest value, "
+            f'{peak:g}, is too low for bit/s; give one, as in {value.unit_option} "Mbit/s"'
+        )
+    return _finish(samples, users, [])
 
 
 @contextmanager
@@ -166,7 +178,7 @@ def _possible(kind: str, noise_dbm: float) -> str:
             f"an RSSI in dBm, which is below 0 and {low:g} to {high:g} dB above {noise_dbm:g} dBm"
         )
     if column_for(kind) == CQI:
-        return "a CQI, which is a whole number from 0 to 15"
+        return "a CQI, which lies between 0 and 15"
     return f"an SNR in dB, which lies between {low:g} and {high:g}"
 
 

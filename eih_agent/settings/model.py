@@ -4,7 +4,7 @@ import math
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 
@@ -33,6 +33,9 @@ from eih_agent.settings.relay import Relay
 from eih_agent.settings.script import MAX_EVENTS, Event, Simulation
 from eih_agent.settings.traces import Traces
 from firmware_bridge.protocol.limits import MAX_ALL_IDS_BYTES, MAX_ID_BYTES, MAX_USERS, valid_id
+
+if TYPE_CHECKING:
+    from eih_agent.settings.trace_reader import Trace
 
 Metres = tuple[float, float, float]
 
@@ -211,12 +214,16 @@ class Scenario:
             return None
         return np.array([unused if value is None else value for value in values], dtype=float)
 
+    @cached_property
+    def channel_traces(self) -> dict[str, "Trace"]:
+        return self.traces.channel_rows_for({user.id for user in self.users})
+
     def _traced_efficiencies(self) -> dict[str, float]:
         """The trace's mean for each user whose settings say nothing of its channel."""
         users = [user for user in self.users if not user.channel_keys]
         if self.traces.channel is None or not users:
             return {}
-        means = {user: trace.mean(snr_db=True) for user, trace in self.traces.channel_rows.items()}
+        means = {user: trace.mean(snr_db=True) for user, trace in self.channel_traces.items()}
         for user in users:
             if user.id not in means and user.data_bits and not user.paused:
                 raise InputError(

@@ -3,18 +3,18 @@
 import logging
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from eih_agent.planning.problem import Floats
 from eih_agent.settings.logs import Log, read_channel_log, read_rate_log
-from firmware_bridge.logs.columns import RATE, SNR, TIME, USER, Column
+from eih_agent.settings.traces import Traces
+from firmware_bridge.logs.columns import RATE, SNR, TIME, USER, Column, listed
 
-_TIME = replace(TIME, own_name="time_s")
-_USER = replace(USER, own_name="user")
-_SNR = replace(SNR, own_name="snr_db")
-_RATE = replace(RATE, own_name="backhaul_bps")
+_GUESS = Traces()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -31,16 +31,26 @@ class Trace:
         return float(np.mean(np.log2(1 + 10 ** (rows / 10)) if snr_db else rows))
 
 
-def read_channel_trace(path: str | os.PathLike[str]) -> dict[str, Trace]:
+def read_channel_trace(path: str | os.PathLike[str], given: Traces = _GUESS) -> dict[str, Trace]:
     """Each user's SNR in dB. Raises InputError if the file is wrong."""
-    log = read_channel_log(path, _SNR, _TIME, _USER)
+    snr = replace(SNR, own_name="snr_db").named(given.snr_column, "traces.snr_column")
+    snr = snr.ignoring(given.snr_ignore_value, "traces.snr_ignore_value =")
+    user = replace(USER, own_name="user").named(given.user_column, "traces.user_column")
+    log = read_channel_log(path, snr, _time(given), user)
     _warn(path, log)
     return {user: _trace(*rows) for user, rows in log.users.items()}
 
 
-def read_backhaul_trace(path: str | os.PathLike[str]) -> Trace:
+def read_backhaul_trace(path: str | os.PathLike[str], given: Traces = _GUESS) -> Trace:
     """The satellite link's rate in bit/s. Raises InputError if the file is wrong."""
-    log = read_rate_log(path, _RATE, _TIME, Column("user", usual=()))
+    rate = replace(RATE, own_name="backhaul_bps")
+    rate = rate.named(given.backhaul_column, "traces.backhaul_column")
+    rate = rate.in_unit(given.backhaul_unit, "traces.backhaul_unit =")
+    rate = rate.ignoring(given.backhaul_ignore_value, "traces.backhaul_ignore_value =")
+    time = _time(given)
+    if given.backhaul_time_column:
+        time = time.named(given.backhaul_time_column, "traces.backhaul_time_column")
+    log = read_rate_log(path, rate, time, Column("user", usual=()))
     _warn(path, log)
     (rows,) = log.users.values()
     return _trace(*rows)
@@ -52,6 +62,15 @@ def merge_repeats(time_s: Floats, values: Floats) -> tuple[Floats, Floats]:
     return time_s[firsts], np.add.reduceat(values, firsts) / np.diff(firsts, append=len(values))
 
 
+def warn_of_strangers(path: Path, ids: Sequence[str]) -> None:
+    _say(path, f"no user has the id {listed(ids)}, so those rows are not used")
+
+
+def _time(given: Traces) -> Column:
+    time = replace(TIME, own_name="time_s").named(given.time_column, "traces.time_column")
+    return time.in_unit(given.time_unit, "traces.time_unit =")
+
+
 def _trace(time_s: Floats, values: Floats) -> Trace:
     time_s, values = merge_repeats(time_s, values)
     spacing_s = float(np.median(np.diff(time_s))) if len(time_s) > 1 else 1.0
@@ -61,4 +80,8 @@ def _trace(time_s: Floats, values: Floats) -> Trace:
 def _warn(path: str | os.PathLike[str], log: Log) -> None:
     skips = [f"skipped: {reason} ({tally})" for reason, tally in log.skipped.items()]
     for message in (*log.warnings, *skips):
-        logging.getLogger(__name__).warning("warning: %r: %s", str(path), message)
+        _say(path, message)
+
+
+def _say(path: str | os.PathLike[str], message: str) -> None:
+    logging.getLogger(__name__).warning("warning: %r: %s", str(path), message)

@@ -47,7 +47,7 @@ def _with_true_means(scenario: Scenario) -> Scenario:
     """The paper takes r and R as known, so its plan is given the traces' means over the mission."""
     span_s = orchestrate(scenario.capacity, scenario.demand).latency_s
     hub, users = scenario.hub, list(scenario.users)
-    traces, link = scenario.traces.channel_rows, scenario.traces.backhaul_rows
+    traces, link = scenario.channel_traces, scenario.traces.backhaul_rows
     for number, user in enumerate(users):
         if user.id in traces and not user.channel_keys:
             mean = scenario.shortfall.efficiency(traces[user.id].mean(span_s, snr_db=True))
@@ -86,7 +86,7 @@ class World:
         self.now = 0.0
         self._traced = {
             self._index[user]: _Playback(trace, 10 ** (trace.value / 10))
-            for user, trace in scenario.traces.channel_rows.items()
+            for user, trace in scenario.channel_traces.items()
             if user in self._index
         }
         link = scenario.traces.backhaul_rows

@@ -1,4 +1,4 @@
-"""Measurement logs as people and their tools save them. Start at `samples.open_samples`."""
+"""Measurement logs as people and their tools save them. Start at `samples.Samples`."""
 
 
 class LogError(ValueError):

@@ -29,6 +29,10 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
 
+def is_clock(cell: str) -> bool:
+    return re.search(r"(?<![\w:])(?:\d+T)?\d\d?:\d\d:\d\d(?!:\w\w:)", cell) is not None
+
+
 def is_number(cell: str) -> bool:
     return Numbers().read(cell) is not None
 

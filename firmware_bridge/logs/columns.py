@@ -27,16 +27,37 @@ class Column:
 
     what: str
     usual: tuple[str, ...]
-    option: str = ""  # the flag by which a person names the column
+    option: str = ""  # the flag or setting by which a person names the column
     name: str | None = None  # the name that they gave, or its place counted from 1
-    own_name: str = ""  # where there is no flag: the name that beats all others
+    own_name: str = ""  # the name that beats all others
+    unit: str | None = None  # of bare numbers, if they gave one, and how they can
+    unit_option: str = ""
+    ignored: float | None = None  # the value that stands for no measurement, and how to give it
+    ignore_option: str = ""
 
     def named(self, name: str | None, option: str) -> "Column":
         return replace(self, name=name, option=option)
 
+    def in_unit(self, unit: str | None, option: str) -> "Column":
+        return replace(self, unit=unit, unit_option=option)
+
+    def ignoring(self, value: float | None, option: str) -> "Column":
+        return replace(self, ignored=value, ignore_option=option)
+
+    @property
+    def place(self) -> int | None:
+        """Counted from 0, if the column was given by number."""
+        name = self.name or ""
+        return int(name) - 1 if re.fullmatch(r"[1-9][0-9]{0,5}", name) else None
+
+    def all_that_fit(self, header: Sequence[str]) -> list[int]:
+        fits = re.compile("|".join(self.usual)).fullmatch
+        return [place for place, name in enumerate(header) if fits(words(name))]
+
     def candidates(self, header: Sequence[str]) -> list[int]:
         if self.name is not None:
-            return _called(self.name, header)
+            by_place = [] if self.place is None or self.place >= len(header) else [self.place]
+            return _called(self.name, header) or by_place
         own = (words(self.own_name),) if self.own_name else ()
         for pattern in (*own, *self.usual):
             fits = re.compile(pattern).fullmatch
@@ -63,9 +84,7 @@ class Column:
 
     @property
     def advice(self) -> str:
-        if self.option:
-            return f"name the right one with {self.option}"
-        return f"call the right one {self.own_name}"
+        return f"name the right one with {self.option}"
 
 
 def _with_word(pattern: str) -> str:
@@ -73,7 +92,8 @@ def _with_word(pattern: str) -> str:
 
 
 _TIME_UNIT = r"(?:[mnuμ]?s|[mnu]?secs?|(?:milli|micro|nano)?seconds?|millis|min|minutes|h|hours)"
-_TIME = r"(?:time ?stamp|date ?time|date and time|time|zeit|zeitstempel|uhrzeit|heure|hora)"
+_STAMP = r"(?:date ?)?time ?stamp|date ?time"
+_TIME = rf"(?:{_STAMP}|date and time|time|zeit|zeitstempel|uhrzeit|heure|hora)"
 _CLOCK = (
     r"(?:utc|gmt|gps|local|unix|posix|epoch|iso|8601|system|sys|host|device|wall|boot|mission|sim"
     r"|elapsed|rel|relative|abs|absolute|sample|log|event|record|measurement|rx|of|day|since|start)"
@@ -87,9 +107,9 @@ TIME = Column(
     "time",
     (
         rf"(?:{_TIME}|t|ts)(?: (?:in )?{_TIME_UNIT})?",
-        rf"(?:{_CLOCK} ?)*(?:{_TIME}|t|ts|epoch|utc|elapsed|uptime)"
-        rf"(?: {_CLOCK})*(?: {_TIME_UNIT})?",
-        _with_word("time ?stamp|date ?time") + "|(?:created|recorded|received|measured|logged) at",
+        rf"(?:{_CLOCK} ?)*(?:{_TIME}|t|ts|epoch|utc|elapsed)(?: {_CLOCK})*(?: {_TIME_UNIT})?",
+        _with_word(_STAMP) + "|(?:created|recorded|received|measured|logged) at",
+        rf"(?:{_CLOCK} ?)*up ?time(?: {_TIME_UNIT})?",  # late, as it starts again at each boot
         r"secs?|seconds?|millis|milliseconds",
         r"date|datum",
     ),
@@ -97,7 +117,12 @@ TIME = Column(
 DATE = Column("date", (rf"(?:{_CLOCK} )*(?:date|datum|day)(?: {_CLOCK})*",))
 USER = Column(
     "user",
-    (rf"{_USER}(?: ?(?:id|name|no|nr|number|index|addr|address))?", "id|name|source|src|host"),
+    (
+        rf"{_USER}(?: ?(?:id|name|no|nr|number|index|addr|address))?",
+        r"from(?: id| node)?",
+        r"(?:sender|transmitter)(?: id| name| addr| address)?",
+        "id|name|source|src|host",
+    ),
 )
 SNR = Column("SNR", (_with_word(r"(?!psnr)\w*(?:si?nr|snir|cinr)\w*|signal (?:to )?noise|s n"),))
 RSSI = Column(
@@ -147,8 +172,6 @@ def _called(name: str, header: Sequence[str]) -> list[int]:
             found := [place for place, cell in enumerate(header) if form(cell) == wanted]
         ):
             return found
-    if re.fullmatch(r"[1-9][0-9]{0,5}", name) and int(name) <= len(header):
-        return [int(name) - 1]
     return []
 
 

@@ -1,17 +1,15 @@
 """A table to a stream of (time, user, value), with an account of all that was left out."""
 
-import os
 import re
 import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 from firmware_bridge.logs import LogError
-from firmware_bridge.logs.cells import Numbers, is_missing, quoted
+from firmware_bridge.logs.cells import Numbers, is_clock, is_missing, quoted
 from firmware_bridge.logs.columns import ABSENT, DATE, Column, stated_units
+from firmware_bridge.logs.guesses import Spread, cell_at, check_time, check_user
 from firmware_bridge.logs.table import Row, Table, filled_width
 from firmware_bridge.logs.text import Lines
 from firmware_bridge.logs.times import Clock
@@ -49,15 +47,6 @@ class Tally:
         return f"{rows} line {self.first_line}{example}"
 
 
-@contextmanager
-def open_samples(
-    path: str | os.PathLike[str], value: Column, time: Column, user: Column, *, small: bool
-) -> Iterator["Samples"]:
-    """The samples in a file or pipe. Raises LogError or OSError."""
-    with Path(path).open("rb") as file:
-        yield Samples(Lines(file), value, time, user, small=small)
-
-
 class Samples:
     """One pass over a log, in constant memory per user.
 
@@ -82,13 +71,33 @@ class Samples:
         self._table = table = Table(lines, self._columns, live)
         self._users: dict[str, str] = {}
         self._uneven: Tally | None = None
+        self._time: int | None
+        self._user: int | None
+        self._spread = Spread()
+        self._shifted: Tally | None = None
         self._place_columns(table.header)
+        self._time, time_doubt = check_time(time, self._time, table.header, table.preview)
+        self._user, user_doubt = check_user(
+            user, self._user, self._time, table.header, table.preview
+        )
+        self._small, self._doubts = small, [time_doubt, user_doubt]
+        # A header further down must not bring back a column that was passed over.
+        self._columns = (
+            value,
+            time if self._time is not None else time.named(ABSENT, time.option),
+            user if self._user is not None else user.named(ABSENT, user.option),
+        )
+        self._clocked = self._time is not None and any(
+            is_clock(cell_at(row, self._time)) and not is_clock(cell_at(row, self._time + 1))
+            for row in table.preview
+        )
         self._usual_width = table.usual_width
         self.value_name = table.header[self._value]
         self.value_units = stated_units(self.value_name)  # whole once the first sample is out
+        self.value_units[:0] = filter(None, [value.unit])
         self.time_name = None if self._time is None else table.header[self._time]
         self.user_name = None if self._user is None else table.header[self._user]
-        self._numbers = Numbers((_cell(row, self._value) for row in table.preview), small)
+        self._numbers = Numbers((cell_at(row, self._value) for row in table.preview), small)
         self._set_clock(self.time_name or "")
 
     @property
@@ -98,8 +107,11 @@ class Samples:
     @property
     def warnings(self) -> list[str]:
         """What the reader had to guess or found amiss so far."""
-        found = [self._clock.doubt]
-        if self._uneven:
+        spread = self._spread.doubt(self.value_name, self._columns[0], self._small)
+        found = [*self._doubts, self._clock.doubt, spread]
+        if self._shifted:
+            found.append(f"left out a stray cell at the start of some rows ({self._shifted})")
+        elif self._uneven:
             found.append(
                 f"rows do not line up with the header's {self._width} columns ({self._uneven}); "
                 "look for a missing name or cell, or a separator or decimal comma outside quotes"
@@ -125,7 +137,7 @@ class Samples:
         column = time if "unreadable time" in self.skipped else value
         column = user if "no user" in self.skipped else column
         advice = column.advice
-        if column.option and column != value:
+        if column != value:
             advice += f" ('{ABSENT}' to do without)"
         if column == time:
             reasons.append("write times as seconds or as 2025-03-27 10:50:03")
@@ -137,11 +149,11 @@ class Samples:
     def __iter__(self) -> Iterator[Sample]:
         started = False
         prose: Tally | None = None  # a footer, unless more rows follow
-        for row in self._table:
+        for row in map(self._realigned, self._table):
             cells = row.cells
-            number = self._numbers.read(_cell(cells, self._value))
+            number = self._numbers.read(cell_at(cells, self._value))
             time_s = None if self._time is None else self._clock.read(self._time_cell(cells))
-            known = time_s is not None and _cell(cells, self._user) in self._users
+            known = time_s is not None and cell_at(cells, self._user) in self._users
             if not (known or self._is_data(row, time_s is not None, number is not None)):
                 if self._take_header(cells) or (not started and self._take_units(cells)):
                     self._table.ignored_lines += 1
@@ -161,6 +173,17 @@ class Samples:
         elif prose:
             self.skip("not a row of data", prose.first_line, prose.example, prose.rows)
 
+    def _realigned(self, row: Row) -> Row:
+        """A logger that ends its line too early puts the last cell at the start of the next."""
+        cells, at = row.cells, self._time
+        if not self._clocked or at is None or is_clock(cell_at(cells, at)):
+            return row
+        if not is_clock(cell_at(cells, at + 1)) or len(cells) > self._width or at:
+            return row
+        self._shifted = self._shifted or Tally(row.line, cells[0])
+        self._shifted.rows += 1
+        return row._replace(cells=[*cells[1:], ""])
+
     def _sample(
         self, row: Row, time_s: float | None, number: tuple[float, str] | None
     ) -> Sample | None:
@@ -170,11 +193,14 @@ class Samples:
         elif len(cells) != self._width and not self._can_place(row):
             self.skip("does not line up", line)
         elif number is None:
-            cell = _cell(cells, self._value)
+            cell = cell_at(cells, self._value)
             self.skip("no value" if is_missing(cell) else "unreadable value", line, cell)
+        elif number[0] == self._columns[0].ignored:
+            self.skip("the value to ignore", line)
         elif time_s is None and self._time is not None:
             self.skip("unreadable time", line, self._time_cell(cells))
-        elif user := SOLE_USER if self._user is None else self._user_id(_cell(cells, self._user)):
+        elif user := SOLE_USER if self._user is None else self._user_id(cell_at(cells, self._user)):
+            self._spread.add(number[0])
             return Sample(line, time_s, user, *number)
         else:
             self.skip("no user", line)
@@ -192,7 +218,7 @@ class Samples:
     def _is_data(self, row: Row, has_time: bool, has_number: bool) -> bool:
         """Whether a row is a measurement, even a damaged one, and not a summary or prose."""
         cells = row.cells
-        labels = [_cell(cells, self._user)]
+        labels = [cell_at(cells, self._user)]
         if not has_time:
             labels += [next(filter(None, cells)), self._time_cell(cells)]
         for label in labels:
@@ -205,7 +231,7 @@ class Samples:
         if self._time is not None:
             torn = not row.ended and cells[0][:1].isdigit()
             return torn or (has_number and len(cells) >= self._width)
-        value = _cell(cells, self._value)
+        value = cell_at(cells, self._value)
         return has_number or (is_missing(value) and (bool(value) or filled_width(cells) > 1))
 
     def _place_columns(self, header: list[str]) -> None:
@@ -232,7 +258,7 @@ class Samples:
 
     def _take_units(self, cells: list[str]) -> bool:
         """Read a row of units below the header as part of the names."""
-        units = [_UNIT_CELL.fullmatch(_cell(cells, place)) for place in (self._value, self._time)]
+        units = [_UNIT_CELL.fullmatch(cell_at(cells, place)) for place in (self._value, self._time)]
         if not (units[0] and re.search("[A-Za-z%]", units[0][1])):
             return False
         self.value_units.insert(0, units[0][1])
@@ -241,12 +267,14 @@ class Samples:
         return True
 
     def _set_clock(self, name: str) -> None:
-        self._clock = Clock(name, [self._time_cell(row) for row in self._table.preview])
+        time, preview = self._columns[1], [self._time_cell(row) for row in self._table.preview]
+        name = f"({time.unit}) {name}" if time.unit else name
+        self._clock = Clock(name, preview, time.unit_option)
 
     def _time_cell(self, cells: list[str]) -> str:
-        time = _cell(cells, self._time)
+        time = cell_at(cells, self._time)
         if self._date is not None and re.match(r"\d\d?(?::|[.-]\d\d[.-]\d\d$)", time):
-            day = _cell(cells, self._date).removesuffix("00:00:00").strip()
+            day = cell_at(cells, self._date).removesuffix("00:00:00").strip()
             if len(day) > 5 and re.search(r"\d", day):  # not a weekday or a count of days
                 return f"{day} {time}"
         return time
@@ -262,7 +290,3 @@ class Samples:
                 )
             self._users[cell] = unicodedata.normalize("NFC", cell).replace("\xa0", " ")
         return self._users[cell]
-
-
-def _cell(cells: list[str], place: int | None) -> str:
-    return cells[place] if place is not None and place < len(cells) else ""

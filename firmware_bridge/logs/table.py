@@ -8,8 +8,9 @@ from itertools import dropwhile, islice, takewhile
 from typing import NamedTuple
 
 from firmware_bridge.logs import LogError
-from firmware_bridge.logs.cells import is_missing, is_number, quoted
+from firmware_bridge.logs.cells import is_clock, is_missing, is_number, quoted
 from firmware_bridge.logs.columns import Column, words
+from firmware_bridge.logs.formats import text_format
 
 HEAD_LINES = 500  # the header must lie within these
 LIVE_HEAD_LINES = 50
@@ -54,16 +55,20 @@ class Table:
         head = [(number, line) for number, line in self._ahead if line.strip()]
         if not head:
             raise LogError("the file is empty")
+        known = text_format("".join(line for _, line in head))
         if re.match(r'\s*(?:\[\s*)?\{\s*(?:"|$)|\s*\[\s*$|\s*<[?!a-z]\w+[ >]', head[0][1]):
-            raise LogError("this is JSON, XML or HTML, not a table; export it as CSV")
+            raise LogError(f"this is {known or 'JSON, XML or HTML'}, not a table; export it as CSV")
         hint = _EXCEL_HINT.fullmatch(head[0][1])
         separators = (hint[1], *_SEPARATORS) if hint else _SEPARATORS
-        best = _likeliest_header(head, separators, columns)
+        best = _header(head, separators, columns)
+        if known and not (best and best.score[1] and best.score[2]):
+            raise LogError(f"this looks like {known}; it has no column for the {columns[0].what}")
         if best is None or not (best.score[0] or best.score[1]):
             raise LogError(
                 f"no header with a column for the {columns[0].what}: line {head[0][0]} is "
                 f"{quoted(head[0][1].strip())}; a line of column names must stand above the rows, "
-                f"within the first {LIVE_HEAD_LINES if live else HEAD_LINES} lines"
+                f"within the first {LIVE_HEAD_LINES if live else HEAD_LINES} lines; or else give "
+                f"the column's place, counted from 1, with {columns[0].option}"
             )
         _, self.header_line, self.header, self.separator = best
         self.ignored_lines = sum(number < self.header_line for number, _ in head)
@@ -156,9 +161,32 @@ def _to_first_row(
         yield number, line
         if line.strip():
             head.append((number, line))
-            best = _likeliest_header(head, _SEPARATORS, columns)
+            best = _header(head, _SEPARATORS, columns)
             if best and all(best.score[1:4]):
                 return
+
+
+def _header(
+    head: list[tuple[int, str]], separators: Sequence[str], columns: Sequence[Column]
+) -> _Header | None:
+    """The file's own header, or one made up for a file whose column was given by its place."""
+    best, place = _likeliest_header(head, separators, columns), columns[0].place
+    if place is None or (best and all(best.score[1:3]) and not _number_at(best.names, place)):
+        return best
+    for separator in (each for each in separators if each != _GAPS):
+        split = ((n, _split(line, separator)) for n, line in head if not _COMMENT_MARK.match(line))
+        rows = [(number, cells) for number, cells in split if _number_at(cells, place)]
+        if 2 * len(rows) > len(head) and (len(rows[0][1]) > 1 or separator == _SPACES):
+            line, cells = rows[0]
+            names = [f"column {at}" for at in range(1, len(cells) + 1)]
+            if (clock := next((at for at, c in enumerate(cells) if is_clock(c)), None)) is not None:
+                names[clock] = f"time ({names[clock]})"
+            return _Header((1, 1, 1, 1), line - 1, names, separator)
+    return best
+
+
+def _number_at(cells: list[str], place: int) -> bool:
+    return place < len(cells) and is_number(cells[place])
 
 
 def _likeliest_header(

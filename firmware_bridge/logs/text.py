@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 
 from firmware_bridge.logs import LogError
+from firmware_bridge.logs.formats import binary_format, text_format
 
 MAX_LINE_CHARS = 1 << 17
 
@@ -40,6 +41,14 @@ def decode(raw: bytes) -> str:
     return raw.decode(*_encoding(raw[:_SNIFFED_BYTES])).translate(_WINDOWS_1252)
 
 
+def known_format(start: bytes) -> str | None:
+    """The name of the well-known format, text or not, of a file that starts with these bytes."""
+    try:
+        return text_format(start.decode(_encoding(start)[0], "replace"))
+    except LogError:
+        return binary_format(start)
+
+
 def pieces(file: io.BufferedReader) -> Iterator[str]:
     """The text of `Lines`, in pieces of bounded size as they arrive, ended or not."""
     codec, errors = _encoding(file.peek()[:_SNIFFED_BYTES])
@@ -57,7 +66,9 @@ class Lines:
     def __init__(
         self, file: io.BufferedReader, overlong: Callable[[], object] | None = None
     ) -> None:
-        self._text = io.TextIOWrapper(file, *_encoding(file.peek()[:_SNIFFED_BYTES]))
+        codec, errors = _encoding(file.peek()[:_SNIFFED_BYTES])
+        self.start = file.peek().decode(codec, "replace")  # enough to tell a format by
+        self._text = io.TextIOWrapper(file, codec, errors)
         self._overlong = overlong
         self.guessed = False  # whether some byte was taken as Windows-1252
 
@@ -83,6 +94,8 @@ def _encoding(start: bytes) -> tuple[str, str]:
     for magic, what in _NOT_TEXT:
         if start.startswith(magic):
             raise LogError(f"this is not text: it is {what}")
+    if known := binary_format(start):
+        raise LogError(f"this is not text: it is {known}")
     codec = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
     if codec == "utf-8-sig":
         # Without a mark, UTF-16 shows as a zero in every other byte.

@@ -6,11 +6,15 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date
 from itertools import pairwise
+from statistics import median
 
 from firmware_bridge.logs.cells import Numbers, quoted
 from firmware_bridge.logs.columns import stated_units, words
 
+TIME_UNITS = ("ns", "us", "ms", "s", "min", "h")
+
 _DAY_S = 86400
+_LONG_STEP = 20
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
 _LONGEST_TIME = 80
 _MOST_SECONDS = 1e12
@@ -55,7 +59,7 @@ _COMPACT = re.compile(r"20\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d(?:\.\d+)?", re.
 class Clock:
     """Reads one column's times in the file's order, which settles what one cell leaves open."""
 
-    def __init__(self, name: str, preview: Sequence[str] = ()) -> None:
+    def __init__(self, name: str, preview: Sequence[str] = (), unit_option: str = "") -> None:
         self._numbers = Numbers(preview)
         units = (_UNIT_S.get(unit.lower()) for unit in stated_units(name))
         self._unit_s = next(filter(None, units), None)
@@ -68,6 +72,11 @@ class Clock:
         if self._unit_s is None and self._counts_days(preview):
             self._unit_s = _DAY_S
             self._doubt = f"took the numbers in {quoted(name)} as a spreadsheet's days"
+        elif self._unit_s is None and unit_option and (step := self._long_step(preview)):
+            self._doubt = (
+                f"took the numbers in {quoted(name)} as seconds, which puts rows {step:g} s "
+                f"apart; if that is wrong, give their unit, as in {unit_option} ms"
+            )
 
     @property
     def doubt(self) -> str:
@@ -87,6 +96,15 @@ class Clock:
             text = text.replace(".", ":")
         match = _MOMENT.fullmatch(text)
         return self._from_moment(match) if match and (match["date"] or match["hour"]) else None
+
+    def _long_step(self, preview: Sequence[str]) -> float | None:
+        """The usual step of bare numbers, if it would suit milliseconds better than seconds."""
+        numbers = (self._numbers.read(cell) for cell in preview if ":" not in cell)
+        values = sorted({found[0] for found in numbers if found and not found[1]})
+        if len(values) < 3 or len(f"{values[0]:.0f}") in (10, 14, *_UNIT_S_BY_DIGITS):
+            return None  # These lengths are dates and times since 1970.
+        step = median(later - earlier for earlier, later in pairwise(values))
+        return step if step >= _LONG_STEP else None
 
     def _counts_days(self, preview: Sequence[str]) -> bool:
         """Spreadsheets count days from 1900: about 45000, in steps far below a millisecond's."""

@@ -1,8 +1,15 @@
-"""How long a battery will last, from the trend of its charge."""
+"""The worst of a drone's battery packs, and how long it will last."""
 
+import math
 from collections import deque
+from dataclasses import dataclass, field
 from statistics import linear_regression
 
+from firmware_bridge.protocol import Platform
+
+_SILENCE_S = 10.0
+_LONGEST_ENDURANCE_S = 7 * 86400
+_LEAST_S_PER_PERCENT = 0.6  # No full pack is empty in a minute, but PX4 has been seen to say so.
 _WINDOW_S = 180.0
 _STEP_S = 1.0
 _LEAST_SPAN_S = 20.0
@@ -30,3 +37,64 @@ class Trend:
             if time_s - points[0][0] >= _LEAST_SPAN_S and points[0][1] - percent >= _LEAST_FALL:
                 self._fall_per_s = -linear_regression(*zip(*points, strict=True)).slope
         return round(percent / self._fall_per_s, 1) if self._fall_per_s > 1e-6 else None
+
+
+@dataclass(eq=False)
+class _Pack:
+    percent: int = 0
+    heard_s: float = -math.inf
+    trend: Trend = field(default_factory=Trend)
+    trend_s: float | None = None
+    told_left_s: float = 0.0
+    told_s: float = -math.inf
+
+    def left_s(self, now_s: float) -> float | None:
+        """The autopilot's own figure stands while it is fresh."""
+        if now_s < self.told_s + _SILENCE_S:
+            return max(0.0, self.told_left_s - (now_s - self.told_s))
+        return self.trend_s
+
+
+class Packs:
+    """Packs by id. The autopilot's summary, None, counts only while no pack gives its charge."""
+
+    def __init__(self) -> None:
+        self._packs: dict[int | None, _Pack] = {}
+
+    def add(self, number: int | None, percent: int, left_s: int, now_s: float) -> bool:
+        """Returns whether the reading said anything."""
+        pack, has_charge = self._packs.setdefault(number, _Pack()), 0 <= percent <= 100
+        if has_charge:
+            if percent >= pack.percent + _NEW_BATTERY_RISE:
+                pack.told_s = -math.inf
+            pack.percent, pack.heard_s = percent, now_s
+            pack.trend_s = pack.trend.add(now_s, percent)
+        charge = percent if has_charge else min((p.percent for p in self._live(now_s)), default=0)
+        has_time = charge * _LEAST_S_PER_PERCENT < left_s <= _LONGEST_ENDURANCE_S
+        if has_time:
+            pack.told_left_s, pack.told_s = float(left_s), now_s
+        return has_charge or has_time
+
+    def worst(self, updated: int | None, now_s: float) -> Platform | None:
+        """An autopilot acts on its emptiest pack. None if that update changes nothing."""
+        live = self._live(now_s)
+        if updated is None and self._packs[None] not in live:
+            return None
+        told = [p for p in self._packs.values() if p.heard_s < now_s - _SILENCE_S < p.told_s]
+        percent = min((pack.percent for pack in live), default=None)
+        times = [(pack, s) for pack in told or live if (s := pack.left_s(now_s)) is not None]
+        if percent is not None and not told and all(pack.percent > percent for pack, _ in times):
+            # The emptiest has no figure yet, and drains as the others do.
+            times = [(pack, round(s * percent / pack.percent, 1)) for pack, s in times]
+        return Platform(
+            battery_fraction=None if percent is None else percent / 100,
+            endurance_s=min((s for _, s in times), default=None),
+        )
+
+    def forget_trends(self) -> None:
+        for pack in self._packs.values():
+            pack.trend, pack.trend_s = Trend(), None
+
+    def _live(self, now_s: float) -> list[_Pack]:
+        fresh = {n: pack for n, pack in self._packs.items() if now_s < pack.heard_s + _SILENCE_S}
+        return [pack for number, pack in fresh.items() if number is not None or len(fresh) == 1]

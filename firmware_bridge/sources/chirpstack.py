@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +12,20 @@ from firmware_bridge.sources.json_objects import inner, number, objects, records
 from firmware_bridge.sources.reading import Account, Reading, Times
 
 _MOST_SNR_DB = 40  # A LoRa receiver gives quarters of a dB in one signed byte.
+_FRAME_BYTES, _PAYLOAD_BYTES = 255, 242
+# Spreading factor and bandwidth by data rate. Rate 6 differs by region, and this is the slower.
+_USUAL_RATES: dict[float | None, tuple[float, float]] = {
+    **{rate: (12 - rate, 125e3) for rate in range(6)},
+    6: (7, 250e3),
+}
+_US915_RATES: dict[float | None, tuple[float, float]] = {
+    **{rate: (10 - rate, 125e3) for rate in range(4)},
+    4: (8, 500e3),
+}
+_NO_METADATA = (
+    "ChirpStack 3 gives no SNR until the service profile has 'Add gateway meta-data' "
+    "(AddGWMetadata) turned on"
+)
 _HEX = re.compile(r"(?:[0-9a-f]{16}){1,2}")
 _BASE64_EUI = re.compile(r"[A-Za-z0-9+/]{11}=")
 
@@ -34,7 +49,10 @@ def read_chirpstack(
             if gateway is None or gateway == eui(each.get("gatewayId", each.get("gatewayID")))
         ]
         snrs_db = [snr for each in ours if (snr := _snr_db(each, event)) is not None]
-        if not receptions:
+        if not receptions and "txInfo" in event and "fCnt" in event and "deviceInfo" not in event:
+            account.skip("uplink with no gateway metadata")
+            account.warn(_NO_METADATA)
+        elif not receptions:
             account.skip("not an uplink")
         elif event.get("relayRxInfo"):  # The gateway heard the relay, not the device.
             account.skip("relayed uplink")
@@ -48,7 +66,8 @@ def read_chirpstack(
                 *map(event.get, ("time", "publishedAt", "_date")),
                 *(each.get(key) for key in ("nsTime", "gwTime", "time") for each in receptions),
             )
-            yield Reading(time_s, Channel([device], [max(snrs_db)], "snr_db"))
+            rates_bps = [rate] if (rate := _rate_bps(event)) else None
+            yield Reading(time_s, Channel([device], [max(snrs_db)], rates_bps=rates_bps))
 
 
 def eui(value: object) -> str | None:
@@ -59,6 +78,23 @@ def eui(value: object) -> str | None:
         return base64.b64decode(value).hex()
     digits = re.sub(r"[-:\s]", "", value.lower())
     return digits if _HEX.fullmatch(digits) else None
+
+
+def _rate_bps(event: dict[str, Any]) -> float | None:
+    """What the longest frames carry at the uplink's data rate, sent back to back."""
+    sent = inner(event, "txInfo")
+    lora = inner(inner(sent, "modulation"), "lora") or inner(sent, "loRaModulationInfo")
+    factor, band_hz = number(lora.get("spreadingFactor")), number(lora.get("bandwidth"))
+    if not (factor and band_hz):
+        american = 902e6 < (number(sent.get("frequency")) or 0) < 915e6
+        rates = _US915_RATES if american else _USUAL_RATES
+        factor, band_hz = rates.get(number(sent.get("dr", event.get("dr"))), (0, 0))
+    if not (5 <= factor <= 12 and 7 < band_hz < 2e6):
+        return None
+    symbol_s = 2**factor / (band_hz * 1000 if band_hz < 2000 else band_hz)  # version 3 gives kHz
+    bits_per_block = 4 * (factor - 2 * (symbol_s > 0.016))
+    symbols = 20.25 + 5 * math.ceil((8 * _FRAME_BYTES - 4 * factor + 44) / bits_per_block)
+    return round(8 * _PAYLOAD_BYTES / (symbols * symbol_s), 1)
 
 
 def _snr_db(reception: dict[str, Any], event: dict[str, Any]) -> float | None:

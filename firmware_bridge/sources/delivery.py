@@ -64,8 +64,8 @@ class Delivery:
             if feed.live and time.monotonic() > self._worry_at:
                 # A wrong port, baud rate or kind would otherwise look just like success.
                 self._worry_at = math.inf
-                skipped = dict(self._account.skipped)
-                structlog.get_logger().warning("nothing_to_report", skipped=skipped)
+                skipped, advice = dict(self._account.skipped), self._account.if_silent
+                structlog.get_logger().warning("nothing_to_report", skipped=skipped, advice=advice)
 
         feed.idle = idle
         for time_s, report in readings:
@@ -142,6 +142,7 @@ def at_once(past: list[Dated]) -> Iterator[Channel | Platform]:
     users: list[str] = []
     values: list[float] = []
     ages_s: list[float] = []
+    rates: list[float] = []
     for place, (time_s, report) in enumerate(past, 1):
         age_s = min(end_s - time_s, _OLDEST_S)
         if isinstance(report, Platform):
@@ -151,11 +152,13 @@ def at_once(past: list[Dated]) -> Iterator[Channel | Platform]:
         users += report.users
         values += report.values
         ages_s += [age_s] * len(report.users)
+        rates += report.rates_bps or [0.0] * len(report.users)
         if place < len(past):
             next_s, following = past[place]
             more = len(following.users) if isinstance(following, Channel) else MAX_USERS
             # The agent averages the samples of one instant only if they come together.
             if len(users) + more <= (MAX_USERS if next_s == time_s else _BATCH_SAMPLES):
                 continue
-        yield replace(report, users=users, values=values, ages_s=ages_s)
-        users, values, ages_s = [], [], []
+        rates_bps = rates if any(rates) else None
+        yield replace(report, users=users, values=values, ages_s=ages_s, rates_bps=rates_bps)
+        users, values, ages_s, rates = [], [], [], []

@@ -1,6 +1,6 @@
 """Where the bytes come from: a file, a pipe, a growing file, a UDP port or a serial line.
 
-Nothing here can send. Sockets are never connected, and serial lines are opened read-only.
+A feed sends only if it was opened to. Otherwise a serial line is opened read-only.
 """
 
 import io
@@ -11,6 +11,7 @@ import socket
 import stat
 import termios
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -23,6 +24,7 @@ from firmware_bridge.sources.reading import SourceError
 DEFAULT_BAUD = 57_600
 TURN_S = 0.1  # the longest that a wait goes without a call to `idle`
 
+_START_BYTES = 4096
 _CHUNK_BYTES = 1 << 16  # holds any datagram
 _UDP = re.compile(r"udp(?:in)?:(?://)?\[?(?P<host>[^\[\]]+)\]?:(?P<port>[0-9]{1,5})")
 _NETWORK = re.compile(r"(?:udp|tcp)[a-z]*:|[a-z]+://")
@@ -36,7 +38,9 @@ class Feed(io.RawIOBase):
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
         self._unread = b""
+        self.start = b""  # enough to tell a format by
         self.idle: Callable[[], object] = lambda: None
+        self.outgoing: Callable[[], bytes] | None = None
         # Whether what is read now has just happened. A file holds the past.
         self.live = not stat.S_ISREG(os.fstat(descriptor).st_mode)
 
@@ -46,9 +50,13 @@ class Feed(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         while not self._unread:
             self.idle()
+            if self.outgoing and (data := self.outgoing()):
+                with suppress(OSError):  # It is sent again in a while.
+                    self._write(data)
             if select.select([self._descriptor], [], [], TURN_S)[0]:
                 with suppress(BlockingIOError):
                     self._unread = self._read()
+                    self.start += self._unread[: _START_BYTES - len(self.start)]
                     if self.ends and not self._unread:
                         return 0
         taken, self._unread = self._unread[: len(buffer)], self._unread[len(buffer) :]
@@ -63,15 +71,41 @@ class Feed(io.RawIOBase):
     def _read(self) -> bytes:
         return os.read(self._descriptor, _CHUNK_BYTES)
 
+    def _write(self, data: bytes) -> None:
+        os.write(self._descriptor, data)
+
     def _change_to(self, descriptor: int) -> None:
         former, self._descriptor = self._descriptor, descriptor
         os.close(former)
 
 
 class Endless(Feed):
-    """A UDP port, or a FIFO that outlives its writers."""
+    """A FIFO that outlives its writers."""
 
     ends = False
+
+
+class Datagrams(Endless):
+    """A UDP port. What it sends goes to the few peers that were heard last."""
+
+    def __init__(self, listener: socket.socket) -> None:
+        super().__init__(os.dup(listener.fileno()))
+        self._socket = listener
+        self._peers: deque[Any] = deque(maxlen=4)
+
+    def close(self) -> None:
+        self._socket.close()
+        super().close()
+
+    def _read(self) -> bytes:
+        data, peer = self._socket.recvfrom(_CHUNK_BYTES)
+        if peer not in self._peers:
+            self._peers.append(peer)
+        return data
+
+    def _write(self, data: bytes) -> None:
+        for peer in self._peers:
+            self._socket.sendto(data, peer)
 
 
 class Followed(Endless):
@@ -97,9 +131,9 @@ class Followed(Endless):
 class SerialLine(Endless):
     """A serial line, which is opened again after it has been unplugged."""
 
-    def __init__(self, descriptor: int, path: Path, baud: int) -> None:
+    def __init__(self, descriptor: int, path: Path, baud: int, sends: bool) -> None:
         super().__init__(descriptor)
-        self._path, self._baud = path, baud
+        self._path, self._baud, self._sends = path, baud, sends
         self._unplugged = False
 
     def _read(self) -> bytes:
@@ -118,7 +152,7 @@ class SerialLine(Endless):
             self._change_to(_open(Path(os.devnull)))
         time.sleep(TURN_S)
         with suppress(OSError, SourceError):
-            self._change_to(_listening(_open(self._path), self._baud))
+            self._change_to(_listening(_open(self._path, self._sends), self._baud))
         return b""
 
 
@@ -126,14 +160,18 @@ def is_udp(name: str) -> bool:
     return _UDP.fullmatch(name) is not None
 
 
-def open_feed(name: str, follow: bool = False, baud: int = DEFAULT_BAUD) -> Feed:
+def open_feed(
+    name: str, follow: bool = False, baud: int = DEFAULT_BAUD, sends: bool = False
+) -> Feed:
     """The feed that `name` stands for. Raises SourceError or OSError."""
+    if sends and not (is_udp(name) or (name != "-" and stat.S_ISCHR(Path(name).stat().st_mode))):
+        raise SourceError("--request needs a serial line or a UDP port")
     if name == "-":
         if follow:
             raise SourceError("--follow needs the name of a file or FIFO")
         return Feed(os.dup(0))
     if address := _UDP.fullmatch(name):
-        return Endless(_bound(address["host"], int(address["port"])))
+        return Datagrams(_bound(address["host"], int(address["port"])))
     path = Path(name)
     if _NETWORK.match(name) and not path.exists():
         raise SourceError("a source only listens, on an address such as udp://127.0.0.1:14550")
@@ -144,26 +182,27 @@ def open_feed(name: str, follow: bool = False, baud: int = DEFAULT_BAUD) -> Feed
         return Followed(path)
     if follow and stat.S_ISFIFO(mode):  # Holding a writing end keeps the end of file away.
         return Endless(os.open(path, os.O_RDWR | os.O_NONBLOCK))
-    descriptor = _open(path)
+    descriptor = _open(path, sends)
     if os.isatty(descriptor):
-        return SerialLine(_listening(descriptor, baud), path, baud)
+        return SerialLine(_listening(descriptor, baud), path, baud, sends)
     return Feed(descriptor)
 
 
-def _open(path: Path) -> int:
-    return os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
+def _open(path: Path, sends: bool = False) -> int:
+    return os.open(path, (os.O_RDWR if sends else os.O_RDONLY) | os.O_NONBLOCK | os.O_NOCTTY)
 
 
-def _bound(host: str, port: int) -> int:
+def _bound(host: str, port: int) -> socket.socket:
     if not 0 < port < 1 << 16:
         raise SourceError("the port must be from 1 to 65535")
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
+    except (UnicodeError, ValueError, socket.gaierror):
+        raise SourceError("the host must be an address of this machine") from None
+    family, *_, address = min(found, key=lambda each: each[0] != socket.AF_INET)
     with socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as listener:
-        try:
-            listener.bind((host, port))
-        except TypeError:  # raised for a name that cannot be encoded
-            raise SourceError("the host must be an address of this machine") from None
-        return listener.detach()
+        listener.bind(address)
+        return listener.dup()
 
 
 def _listening(descriptor: int, baud: int) -> int:

@@ -6,11 +6,13 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+import structlog
 from pymavlink.dialects.v20 import common
 
 from firmware_bridge.protocol import Platform
-from firmware_bridge.sources.battery import Trend
+from firmware_bridge.sources.battery import Packs
 from firmware_bridge.sources.mavlink_frames import frames
+from firmware_bridge.sources.mavlink_requests import Requests
 from firmware_bridge.sources.reading import Account, Reading
 
 _WANTED = {
@@ -20,17 +22,26 @@ _WANTED = {
     common.MAVLINK_MSG_ID_GLOBAL_POSITION_INT,
     common.MAVLINK_MSG_ID_BATTERY_STATUS,
 }
-_NOT_FOR_FLYING = (common.MAV_BATTERY_FUNCTION_AVIONICS, common.MAV_BATTERY_FUNCTION_PAYLOAD)
-_SUMMARY_RANK = 256  # SYS_STATUS ranks below every battery that has an id
-_BATTERY_SILENCE_S = 10.0
-_LONGEST_ENDURANCE_S = 7 * 86400
+# By number, since older releases of pymavlink lack some of the names.
+_NOT_FOR_FLYING = (3, 4)  # MAV_BATTERY_FUNCTION: avionics, payload
+# MAV_TYPE: trackers, ground stations, computers, gimbals, ADS-B, cameras and other equipment.
+_NOT_VEHICLES = {5, 6, 18, 26, 27, *range(30, 35), *range(36, 43), 44, 48, 49}
 _LONGEST_STEP_S = 3600.0
+_PATIENCE_S = 10.0
+_STREAMS = {
+    "position": ("GLOBAL_POSITION_INT", "SRn_POSITION"),
+    "battery": ("SYS_STATUS or BATTERY_STATUS", "SRn_EXT_STAT and SRn_EXTRA3"),
+}
 
 
 def read_mavlink(
-    file: io.BufferedReader, account: Account, live: bool = False, system: int | None = None
+    file: io.BufferedReader,
+    account: Account,
+    live: bool = False,
+    system: int | None = None,
+    requests: Requests | None = None,
 ) -> Iterator[Reading]:
-    """Follows `system`, or else the first whose heartbeat says that it is an autopilot."""
+    """Follows `system`, or else the first whose heartbeat says that it is a vehicle."""
     decode = common.MAVLink(None).decode  # It is given nothing that it could write to.
     autopilot = _Autopilot(account, system)
     clock = _SteadyClock()
@@ -41,6 +52,8 @@ def read_mavlink(
         message = decode(bytearray(frame.data))
         if not autopilot.sent(message):
             continue
+        if requests:
+            requests.heard(message)
         if frame.stamp_s is not None:
             clock.follow(frame.stamp_s)
         elif live:
@@ -49,6 +62,10 @@ def read_mavlink(
             clock.follow(message.time_boot_ms / 1000)
         if report := autopilot.take(message, clock.now_s):
             yield Reading(clock.now_s, report)
+        if live and clock.now_s > _PATIENCE_S:
+            autopilot.say_what_is_missing()
+    if account.recognised:
+        autopilot.say_what_is_missing()
 
 
 class _SteadyClock:
@@ -67,26 +84,25 @@ class _SteadyClock:
 class _Autopilot:
     def __init__(self, account: Account, system: int | None) -> None:
         self._account = account
-        self._system = system
+        self._wanted = self._system = system
         self._component: int | None = None  # known from its heartbeat
+        self._standing = -1
         self._armed = False
         self._had_fix: bool | None = None  # None until a receiver has spoken
-        self._battery_rank = _SUMMARY_RANK
-        self._battery_heard_s = self._told_s = -math.inf
-        self._trend = Trend()
+        self._packs = Packs()
+        self._unheard = dict(_STREAMS)
 
     def sent(self, message: Any) -> bool:
         """Whether this is the autopilot's. Radios, cameras and ground stations share the line."""
         system, component = message.get_srcSystem(), message.get_srcComponent()
         is_heartbeat = message.get_type() == "HEARTBEAT"
         if (
-            self._component is None
-            and self._system in (None, system)
-            and is_heartbeat
+            is_heartbeat
+            and self._wanted in (None, system)
             and message.autopilot != common.MAV_AUTOPILOT_INVALID
-            and message.type != common.MAV_TYPE_GCS
+            and message.type not in _NOT_VEHICLES
         ):
-            self._system, self._component = system, component
+            self._consider(system, component, message.type)
         expected = common.MAV_COMP_ID_AUTOPILOT1 if self._component is None else self._component
         if (system, component) == (self._system, expected):
             return True
@@ -97,24 +113,54 @@ class _Autopilot:
             )
         return False
 
+    def say_what_is_missing(self) -> None:
+        if self._component is None and len(self._unheard) == len(_STREAMS):
+            which = "a vehicle" if self._wanted is None else f"system {self._wanted}"
+            self._account.warn(f"no heartbeat came from {which}; choose one with --system")
+            return
+        for what, (messages, parameters) in self._unheard.items():
+            self._account.warn(
+                f"the autopilot sends no {what} ({messages}); add --request, or set ArduPilot's "
+                f"{parameters} to 1 for this port, or PX4's MAV_n_MODE to Onboard"
+            )
+
+    def _consider(self, system: int, component: int, kind: int) -> None:
+        """Equipment often leaves its type at the default, so a surer claim wins."""
+        standing = (component == common.MAV_COMP_ID_AUTOPILOT1) + (kind != common.MAV_TYPE_GENERIC)
+        if standing > self._standing:
+            self._system, self._component, self._standing = system, component, standing
+            self._packs, self._had_fix = Packs(), None
+            known = common.enums["MAV_TYPE"].get(kind)
+            name = known.name.removeprefix("MAV_TYPE_").lower() if known else f"type {kind}"
+            self._account.following = f"system {system}, component {component} ({name})"
+            if self._account.live:
+                structlog.get_logger().info("following", vehicle=self._account.following)
+        elif standing == self._standing and system != self._system:
+            self._account.warn(
+                f"system {system} is a vehicle too, and system {self._system} is followed; "
+                "choose with --system"
+            )
+
     def take(self, message: Any, now_s: float) -> Platform | None:
         match message.get_type():
             case "HEARTBEAT":
                 armed = bool(message.base_mode & common.MAV_MODE_FLAG_SAFETY_ARMED)
                 if armed != self._armed:  # The drain on the ground says nothing of that in flight.
-                    self._armed, self._trend = armed, Trend()
+                    self._armed = armed
+                    self._packs.forget_trends()
             case "GPS_RAW_INT":
                 self._had_fix = self._had_fix or message.fix_type >= common.GPS_FIX_TYPE_2D_FIX
             case "GLOBAL_POSITION_INT":
                 return self._position(message)
             case "SYS_STATUS":
-                return self._battery(_SUMMARY_RANK, message.battery_remaining, 0, now_s)
+                return self._battery(None, message.battery_remaining, 0, now_s)
             case "BATTERY_STATUS" if message.battery_function not in _NOT_FOR_FLYING:
                 percent, left_s = message.battery_remaining, message.time_remaining
                 return self._battery(message.id, percent, left_s, now_s)
         return None
 
     def _position(self, message: Any) -> Platform | None:
+        self._unheard.pop("position", None)
         latitude_deg, longitude_deg = message.lat / 1e7, message.lon / 1e7
         height_m = message.relative_alt / 1000
         if self._had_fix is False or message.lat == message.lon == 0:
@@ -125,23 +171,11 @@ class _Autopilot:
             return Platform(None, latitude_deg, longitude_deg, height_m)
         return None
 
-    def _battery(self, rank: int, percent: int, left_s: int, now_s: float) -> Platform | None:
-        """Follows one battery, that with the lowest id, for as long as it is heard."""
-        has_charge, has_time = 0 <= percent <= 100, 0 < left_s <= _LONGEST_ENDURANCE_S
-        if not (has_charge or has_time):
+    def _battery(
+        self, pack: int | None, percent: int, left_s: int, now_s: float
+    ) -> Platform | None:
+        self._unheard.pop("battery", None)
+        if not self._packs.add(pack, percent, left_s, now_s):
             self._account.skip("unknown battery charge")
             return None
-        if rank > self._battery_rank and now_s < self._battery_heard_s + _BATTERY_SILENCE_S:
-            return None
-        if has_time:
-            self._told_s = now_s
-        if not has_charge:  # The charge may still come from SYS_STATUS.
-            return Platform(endurance_s=float(left_s))
-        if rank != self._battery_rank:
-            self._trend = Trend()
-        self._battery_rank, self._battery_heard_s = rank, now_s
-        trend_s = self._trend.add(now_s, percent)
-        if now_s < self._told_s + _BATTERY_SILENCE_S:  # The autopilot's own figure stands.
-            trend_s = None
-        endurance_s = float(left_s) if has_time else trend_s
-        return Platform(battery_fraction=percent / 100, endurance_s=endurance_s)
+        return self._packs.worst(pack, now_s)

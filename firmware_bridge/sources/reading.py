@@ -4,6 +4,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import structlog
+
 from firmware_bridge.logs.times import Clock
 from firmware_bridge.protocol import Channel, Platform
 
@@ -24,6 +26,16 @@ class Account:
     skipped: Counter[str] = field(default_factory=Counter)  # by reason, from a fixed set
     warnings: list[str] = field(default_factory=list)
     recognised: bool = False  # whether anything was in the expected format
+    following: str | None = None  # the sender that was chosen among several
+    if_silent: str = ""  # what to try when nothing comes
+    live: bool = False
+
+    def warn(self, text: str) -> None:
+        """Once. A live source may never end, so it also says so at once."""
+        if text not in self.warnings:
+            self.warnings.append(text)
+            if self.live:
+                structlog.get_logger().warning("source_warning", text=text)
 
     def skip(self, reason: str) -> None:
         self.skipped[reason] += 1

@@ -16,6 +16,7 @@ _OLD_FLOOR_DB = 0.1  # which older 4G releases print for anything lower
 _NO_UPLINK = "no uplink SNR in the period"
 _RNTI = re.compile(r"[0-9a-f]{1,4}")
 _ERROR_SHARE = re.compile(r"[0-9.]+%")
+_TOUCHING = re.compile(r"(?:(?<=\.\d)|(?<=\.\d\d)|(?<=%))(?=0\.\d+(?:\s|$)|-\d+\.\d+(?:\s|$))")
 _DECIMAL = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 
 
@@ -80,12 +81,14 @@ class _Console:
         self._layout: _Layout | None = None
 
     def read(self, line: str) -> tuple[str, float] | None:
-        cells = line.lower().replace("|", " ").split()
+        # The oldest releases call the error share `bler`, and let a full cell touch its neighbour.
+        cells = _TOUCHING.sub(" ", line.lower().replace("|", " ").replace("bler", "(%)")).split()
         if "rnti" in cells and "(%)" in cells:
             self._take_header(cells)
             return None
         shares = [place for place, cell in enumerate(cells) if _ERROR_SHARE.fullmatch(cell)]
-        if not shares or shares[0] < 6:  # one of the many other lines
+        least = min(6, -self._layout.rnti) if self._layout else 6
+        if not shares or shares[0] < least:  # one of the many other lines
             return None
         if not (layout := self._layout or _evident_layout(line, cells)):
             self._account.skip("row before the first header")

@@ -11,6 +11,8 @@ from firmware_bridge.logs.text import Lines
 from firmware_bridge.protocol import Channel
 from firmware_bridge.sources.reading import TOO_LONG, Account, Reading
 
+_ROWS_TO_JUDGE = 30
+
 
 @dataclass(frozen=True)
 class TableFormat:
@@ -26,7 +28,10 @@ def read_table(
     lines = Lines(file, lambda: account.skip(TOO_LONG))
     samples = Samples(lines, *form.columns, small=True, live=live)
     try:
-        for sample in samples:
+        for count, sample in enumerate(samples, 1):
+            if live and count == _ROWS_TO_JUDGE:
+                for warning in samples.warnings:
+                    account.warn(warning)
             value = _value(sample, samples.value_units, form.kind)
             if value is None or not form.possible(value):
                 reason = "wrong unit" if value is None else "impossible value"
@@ -39,7 +44,7 @@ def read_table(
             raise samples.nothing_usable()
     finally:  # A live table ends by being stopped.
         account.skipped.update({reason: tally.rows for reason, tally in samples.skipped.items()})
-        account.warnings += samples.warnings
+        account.warnings += [text for text in samples.warnings if text not in account.warnings]
 
 
 def _value(sample: Sample, column_units: list[str], kind: str) -> float | None:

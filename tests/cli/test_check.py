@@ -16,7 +16,7 @@ def test_a_valid_file():
 @pytest.mark.parametrize(
     ("old", "new", "warning"),
     [
-        ("[hub]", "[control]\ndeadline_s = 60\n[hub]", "takes 73.7739 s, but control.deadline_s"),
+        ("[hub]", "[control]\ndeadline_s = 60\n[hub]", "takes 73.77 s, but control.deadline_s"),
         ("[hub]", "[agent]\nsecret_key = 'none'\n[hub]", "agent.secret_key: cannot read"),
         ("11.2", "0", "can never all leave the hub; the bottleneck is access"),
     ],

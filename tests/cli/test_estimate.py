@@ -121,7 +121,7 @@ def test_columns_can_be_named_or_done_without(run):
         ("t,snr\n0,12,5\n", "do not line up"),
         ("snr\n5\n", "one second apart"),
         ("t,snr\n12,5\n1743069003,5\n", "times jump"),
-        ("id,t,snr\n" + "".join(f"{n},{n},5\n" for n in range(12)), "its own user"),
+        ("name,t,snr\n" + "".join(f"{n},{n},{n}\n" for n in range(12)), "its own user"),
     ],
 )
 def test_warnings(run, log, warning):

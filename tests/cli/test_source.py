@@ -183,6 +183,7 @@ def test_mavlink_over_serial_never_sends_a_byte_and_survives_being_unplugged(tmp
             process = stack.enter_context(printing("mavlink", tmp_path / "tty", "--baud", 921600))
             assert hear(*ends, FLYING) == POSITION
             (tmp_path / "tty").unlink()  # Its number may go to somebody else's terminal.
+        assert "system 1" in process.stderr.readline()
         assert "serial_line_lost" in process.stderr.readline()
         with plugged_in() as ends:
             assert hear(*ends, DRONE.status(40))["battery_fraction"] == 0.4

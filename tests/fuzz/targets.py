@@ -20,6 +20,7 @@ from eih_agent.control.alerts import alerts
 from eih_agent.control.status import hub_status
 from eih_agent.daemon.ground.queries import Queries
 from eih_agent.daemon.live_settings import LiveSettings
+from eih_agent.daemon.unit_requests import UnitRequests
 from eih_agent.errors import InputError, Refusal
 from eih_agent.ground import wire
 from eih_agent.record import format as form
@@ -190,6 +191,10 @@ def _disk():
     return StateWriter(None)
 
 
+def _queries(live):
+    return Queries(live, UnitRequests(lambda unit, request: None))
+
+
 def _ask(queries, request):
     answers = []
     queries.serve(request, OPERATOR, answers.append)
@@ -200,7 +205,7 @@ def _ask(queries, request):
 
 def ground_requests(data, folder):
     live = LiveSettings(parse_scenario(DOCUMENT), _disk(), speed=1.0)
-    controller, queries, used = live.mission.controller, Queries(live), 0
+    controller, queries, used = live.mission.controller, _queries(live), 0
     controller.step(live.mission.now())
     for frame in [data] if data.startswith(b"\x78") else list(split(data))[:10]:
         with suppress(InputError, ProtocolError, Refusal):
@@ -228,7 +233,7 @@ def saved_state(data, folder):
         controller.step(live.mission.now())
         decode_from_agent(encode(controller.schedule))
         for kind in "status", "revisions", "keys":
-            _ask(Queries(live), {"type": kind})
+            _ask(_queries(live), {"type": kind})
     return not store.damage
 
 

@@ -59,8 +59,8 @@ def test_skipped_rows_are_reported_and_the_row_before_holds(saved, caplog):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("time,upload\n0,12.3\n", "states no unit.*backhaul_mbps"),
-        ("time,level\n0,12.3\n", "no rate column among 'time', 'level'.*backhaul_bps"),
+        ("time,upload\n0,12.3\n", "states no unit.*backhaul_unit"),
+        ("time,level\n0,12.3\n", "no rate column among 'time', 'level'.*backhaul_column"),
         ("time_s,backhaul_bps\n", "no rows of data"),
     ],
 )

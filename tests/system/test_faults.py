@@ -233,7 +233,8 @@ def test_a_fault_of_ours_costs_one_message_or_one_plan(tmp_path, monkeypatch):
 
         good = radio.fresh_schedule()
         radio.report = lambda: Platform(battery_fraction=0.5)
-        wait_until(lambda: "planner_failed" in alert_kinds(client))
+        wait_until(lambda: hub.events("planner_failed"))
+        assert "planner_failed" in alert_kinds(client)
         assert radio.fresh_schedule().bandwidth_hz == good.bandwidth_hz
         radio.report = lambda: Platform(battery_fraction=0.4)
         wait_until(lambda: "planner_failed" not in alert_kinds(client))

@@ -5,7 +5,6 @@ import math
 import signal
 import socket
 from contextlib import contextmanager
-from datetime import datetime
 from subprocess import DEVNULL, PIPE, TimeoutExpired
 
 import numpy as np
@@ -136,17 +135,10 @@ def test_the_public_logs_give_the_right_status(hub, shared):
         hub.feed("chirpstack", uplinks, "--map", "D1D1E80000000033=station")
         user = hub.user("station")
 
-    events = [
-        event for event in map(json.loads, uplinks.read_text().splitlines()) if "rxInfo" in event
-    ]
-    times_s = np.array([datetime.fromisoformat(event["_date"]).timestamp() for event in events])
-    snrs_db = np.array([max(each["loRaSNR"] for each in event["rxInfo"]) for event in events])
-    # Every gap is long enough for a sample's greatest weight, so only their ages tell them apart.
-    assert np.diff(times_s).min() > MEMORY_S / 4
-    weights = np.exp((times_s - times_s[-1]) / MEMORY_S)
-    expected = np.average(np.log2(1 + 10 ** (snrs_db / 10)), weights=weights)
-    assert user["samples"] == len(events) == 117
-    assert user["spectral_efficiency"] == pytest.approx(expected, rel=1e-6)
+    events = list(map(json.loads, uplinks.read_text().splitlines()))
+    assert {event["txInfo"]["dr"] for event in events if "rxInfo" in event} == {5}
+    assert user["samples"] == sum("rxInfo" in event for event in events) == 117
+    assert 1463 < 8e6 / user["rate_bps"] < 1700  # 1 MB at 5,470 bit/s, and the frames' overhead
     assert user["age_s"] < 60
 
 

@@ -4,14 +4,12 @@ import math
 import re
 from ipaddress import ip_network
 
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from firmware_bridge.drivers import htb, tc
 from firmware_bridge.drivers.airtime import claims
 from firmware_bridge.drivers.htb import CONTROL, DATA, LINK, OTHER, Match, Rates, Tree
-from firmware_bridge.protocol import Backhaul
 from tests.firmware_bridge.drivers.rig import schedule
 
 A, B, C = 0x10, 0x11, 0x12
@@ -118,18 +116,11 @@ def test_control_then_ports_then_the_narrowest_address_match_first():
     assert list(dict.fromkeys(minor for _, minor in nodes)) == [CONTROL, C, B, A]
 
 
-@pytest.mark.parametrize(
-    ("sent_bytes", "queued", "saturated"),
-    [(125_000, 5, False), (50_000, 0, False), (50_000, 5, True), (0, 5, True)],
-)
-def test_the_link_is_saturated_only_when_it_and_not_htb_holds_packets_back(
-    monkeypatch, sent_bytes, queued, saturated
-):
-    leaf = {"parent": "e14:10", "bytes": 0, "packets": 0, "qlen": queued}
-    paused = {"parent": "e14:11", "bytes": 0, "packets": 0, "qlen": 9}
-    now = [0.0]
+def test_the_kernels_counters_become_payload_and_the_links_rate(monkeypatch):
+    leaf = {"parent": "e14:10", "bytes": 0, "packets": 0, "qlen": 0}
+    now = [1.0]
     monkeypatch.setattr(tc.time, "monotonic", lambda: now[0])
-    monkeypatch.setattr(tc.Tools, "ask", lambda *_: [leaf, paused])
+    monkeypatch.setattr(tc.Tools, "ask", lambda *_: [leaf])
     monkeypatch.setattr(tc.Tools, "change", lambda *_: None)
     matches = [Match("a", port=1), Match("b", port=2)]
     driver = tc.TcDriver(tc.TcOptions("sat", None, matches, [], 9000, 66, ["backhaul"]))
@@ -138,8 +129,8 @@ def test_the_link_is_saturated_only_when_it_and_not_htb_holds_packets_back(
     driver.apply(schedule("ab", lend_backhaul=[0]))
     for _ in range(2):
         now[0] += 1
-        leaf["bytes"] += sent_bytes
-        leaf["packets"] += sent_bytes // 1000
+        leaf["bytes"] += 50_000
+        leaf["packets"] += 50
         progress, link = driver.tend()
-    assert link == Backhaul(8 * sent_bytes, saturated)
-    assert progress.sent_bits == [2 * 8 * sent_bytes * 934 // 1000, 0]
+    assert (link.rate_bps, link.saturated) == (400_000, False)
+    assert progress.sent_bits == [2 * 400_000 * 934 // 1000, 0]

@@ -4,7 +4,8 @@ from hypothesis import strategies as st
 
 from firmware_bridge.protocol import Platform
 from firmware_bridge.sources.mavlink import read_mavlink
-from tests.firmware_bridge.sources.feeding import Sender, read, read_so_far, tlog
+from firmware_bridge.sources.reading import Account
+from tests.firmware_bridge.sources.feeding import Sender, arriving, read, read_so_far, tlog
 
 DRONE = Sender()
 HERE = Platform(latitude_deg=47.3977419, longitude_deg=-8.5455938, height_m=120.5)
@@ -61,17 +62,50 @@ def test_unknown_charge_is_not_reported():
     )
 
 
-def test_one_flight_battery_is_followed_until_it_falls_silent():
+@pytest.mark.parametrize(
+    ("system", "component", "kind", "autopilot"),
+    [(1, 100, 30, 0), (1, 156, 27, 0), (2, 1, 5, 3), (1, 154, 26, 3), (1, 191, 0, 0)],
+)
+def test_equipment_that_claims_an_autopilot_is_not_followed(system, component, kind, autopilot):
+    other, account = Sender(system, component), Account()
+    claim = other.heartbeat(kind=kind, autopilot=autopilot)
+    stream = claim + DRONE.heartbeat() + claim + other.position(1, 1) + here(DRONE)
+    readings = read_mavlink(arriving(stream + DRONE.status(9)), account)
+    assert [report for _, report in readings] == [HERE, Platform(battery_fraction=0.09)]
+    assert (account.following, account.warnings) == ("system 1, component 1 (quadrotor)", [])
+
+
+def test_a_second_vehicle_and_missing_streams_are_told():
+    account = Account()
+    list(read_mavlink(arriving(DRONE.heartbeat() + Sender(7).heartbeat() + here(DRONE)), account))
+    second, missing = account.warnings
+    assert "system 7 is a vehicle too" in second
+    assert "no battery" in missing and "SRn_EXT_STAT" in missing and "--request" in missing
+
+
+def test_a_second_of_flying_time_at_80_percent_is_not_believed():
+    assert reports(DRONE.heartbeat(), DRONE.battery(80, 1), DRONE.battery(1, 1))[0] == [
+        Platform(battery_fraction=0.8),
+        Platform(battery_fraction=0.01, endurance_s=1),
+    ]
+
+
+def test_the_worst_flight_battery_counts_until_it_falls_silent():
     log = [
         (0, DRONE.heartbeat()),
         (0, DRONE.battery(10, 60, number=0, function=4)),  # the payload's
         (1, DRONE.battery(80, 900, number=1)),
         (2, DRONE.battery(30, 100, number=2)),
         (3, DRONE.status(55)),
+        (4, DRONE.battery(80, 897, number=1)),
+        (5, DRONE.battery(6, number=3)),
         (20, DRONE.status(54)),
     ]
     assert reports(tlog(log))[0] == [
         Platform(battery_fraction=0.8, endurance_s=900),
+        Platform(battery_fraction=0.3, endurance_s=100),
+        Platform(battery_fraction=0.3, endurance_s=98),
+        Platform(battery_fraction=0.06, endurance_s=19.4),
         Platform(battery_fraction=0.54),
     ]
 
@@ -95,7 +129,7 @@ def test_endurance_follows_a_steady_drain_and_not_the_wait_on_the_ground(full_s)
 def test_the_autopilots_own_endurance_beats_the_trend():
     log = [(0, DRONE.heartbeat()), *flight(60, lambda s: 90 - s / 2)]
     found, _ = reports(tlog([*log, (60, DRONE.battery(-1, 777)), (61, DRONE.status(59))]))
-    assert [report.endurance_s for report in found[-3:]] == [pytest.approx(121, abs=2), 777, None]
+    assert [report.endurance_s for report in found[-3:]] == [pytest.approx(121, abs=2), 777, 776]
 
 
 def test_a_new_battery_starts_a_new_trend():
