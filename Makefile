@@ -1,10 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+EXTRAS := dev,ground,mavlink,serial,web,photos,zstd
 SLOW := $(BIN)/pytest -q -m slow
 
 .PHONY: demo tour test lint test-install test-released test-drivers test-long test-cgroup2 \
-	test-systemd test-arm fuzz soak rig bench clean
+	test-systemd test-arm test-site test-lowest test-autopilot lint-js fuzz soak rig bench \
+	bench-links bench-lte bench-wifi clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/eih demo
@@ -21,12 +23,34 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+lint-js:
+	cd tests/javascript && npm install --silent --no-package-lock --no-audit --no-fund
+	tests/javascript/node_modules/.bin/eslint -c tests/javascript/eslint.config.js \
+		eih_agent firmware_bridge
+	tests/javascript/node_modules/.bin/tsc -p tests/javascript
+
 # docs/testing.md says what each of the longer runs shows, and what it needs.
 test-install: $(VENV)/.dev
 	$(SLOW) tests/platforms
 
 test-released: $(VENV)/.dev
 	$(SLOW) -n 2 tests/released
+
+test-site: $(VENV)/.dev
+	$(SLOW) tests/centre tests/bench
+
+test-autopilot: $(VENV)/.dev
+	$(BIN)/pip install -q --no-deps MAVProxy
+	$(BIN)/pip install -q pynmeagps defusedxml
+	$(SLOW) tests/firmware_bridge/sources
+
+# Each ">=" of the dependencies and extras becomes "==".
+test-lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	grep -v '^dev =' pyproject.toml | sed -n '/^dependencies/,/^bench/p' | \
+		grep -o '[a-z]*>=[0-9.]*' | tr '>' = | sort -u > build/lowest/pins.txt
+	build/lowest/bin/pip install -q -c build/lowest/pins.txt -e '.[$(EXTRAS)]'
+	build/lowest/bin/pytest -q -n 4 --dist worksteal
 
 test-drivers: $(VENV)/.dev
 	$(SLOW) -s tests/firmware_bridge/drivers --ignore tests/firmware_bridge/drivers/test_guest.py
@@ -59,6 +83,16 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m tests.bench.ground --users 16 10000
 	$(BIN)/python -m tests.bench.missions
 
+bench-links: $(VENV)/.dev
+	$(BIN)/python -m tests.bench.links
+	$(BIN)/python -m tests.bench.relay
+
+bench-lte: $(VENV)/.dev
+	$(BIN)/python -m tests.bench.lte
+
+bench-wifi: $(VENV)/.dev
+	$(BIN)/python -m tests.bench.wifi
+
 clean:
 	rm -rf $(VENV) build *.egg-info .*_cache .hypothesis
 
@@ -74,7 +108,7 @@ $(VENV)/.runtime: pyproject.toml
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.runtime
-	$(BIN)/pip install -q -e '.[dev,ground,mavlink,serial,web,photos,zstd]'
+	$(BIN)/pip install -q -e '.[$(EXTRAS)]'
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.dev

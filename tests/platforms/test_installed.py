@@ -11,8 +11,11 @@ from pathlib import Path
 
 import pytest
 
+from eih_agent.centre.tour import flooded_village
 from eih_agent.cli.main import COMMANDS
+from tests.centre.site import free_ports, ready, started
 from tests.hubs import OPTIMUM_S
+from tests.support import wait_until
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 
@@ -97,6 +100,24 @@ def test_the_demo_flies_from_another_folder(way, request, tmp_path):
     assert outcome["predicted_s"] == pytest.approx(OPTIMUM_S)
     assert outcome["latency_s"] == pytest.approx(OPTIMUM_S, rel=0.1)
     assert not any(tmp_path.iterdir())
+
+
+def test_four_commands_deliver_a_photo(wheel, tmp_path):
+    (tmp_path / "venv").mkdir()
+    eih = install(f"{wheel}[web,photos]", tmp_path / "venv")
+    setup = eih, "setup", ".", "--sensor", "cam", "--port", str(free_ports()), "--json"
+    (site := tmp_path / "site").mkdir()
+    made = json.loads(run(*setup, cwd=site).stdout)
+    flooded_village(1).save(photo := tmp_path / "bridge.jpg", quality=80)
+    with (
+        started(site, "up -c hub/hub.toml", eih=[eih]) as up,
+        started(site, "centre -c centre/centre.toml", eih=[eih]),
+    ):
+        ready(up, '"unit_joined"')
+        token = f"Authorization: Bearer {made['tokens']['cam']}"
+        run("curl", "-f", "--noproxy", "*", "-T", photo, "-H", token, made["upload_url"], cwd=site)
+        arrived = site / "centre/received/hub/cam/bridge.jpg"
+        wait_until(lambda: arrived.exists() and arrived.read_bytes() == photo.read_bytes(), 90)
 
 
 def test_the_commands_that_read_package_data_find_it(from_wheel, tmp_path):

@@ -148,15 +148,16 @@ class Board:
         with self.path("/etc/eih/hub.toml").open("a") as file:
             file.write(text)
 
-    def install_offline(self):
+    def install_offline(self, flags="--extras serial"):
         shutil.copytree(_wheels().name, self.path("/root/wheels"))
-        return self.run("/root/wheels/install.sh --extras serial")
+        return self.run(f"/root/wheels/install.sh {flags}")
 
 
 @functools.cache
 def _wheels():
     folder = tempfile.TemporaryDirectory()  # the cache keeps it until the tests end
-    make = [PROJECT / "systemd/install.sh", "--make-wheels", folder.name, "--extras", "serial"]
+    make = [PROJECT / "systemd/install.sh", "--make-wheels", folder.name]
+    make += ["--extras", "serial,web,photos"]
     python = subprocess.check_output(
         ["chroot", CACHE / "root", "/usr/bin/python3", "-V"], text=True
     )

@@ -46,7 +46,7 @@ def test_the_sandbox_scores_2_or_less_and_as_the_manual_says(unit):
 
 def test_the_units_share_one_sandbox():
     sandboxes = {unit.read_text().split("\n# The sandbox")[1] for unit in UNITS}
-    assert (len(UNITS), len(sandboxes)) == (6, 1)
+    assert (len(UNITS), len(sandboxes)) == (9, 1)
 
 
 @each_unit
@@ -54,7 +54,8 @@ def test_a_unit_never_gives_up_and_waits_for_no_network_clock_or_agent(unit):
     lines = unit.read_text().splitlines()
     assert {"Restart=always", "StartLimitIntervalSec=0"} <= set(lines)
     ties = [line for line in lines if re.match("(Wants|After|Requi.*|BindsTo|PartOf)=", line)]
-    assert all(re.fullmatch(r"After=eih-agent.service|\w+=(modprobe@\S+ ?)+", tie) for tie in ties)
+    allowed = r"After=eih-agent.service|\w+=(modprobe@\S+ ?|eih-groups.service)+"
+    assert all(re.fullmatch(allowed, tie) for tie in ties)
 
 
 def test_the_script_passes_shellcheck():

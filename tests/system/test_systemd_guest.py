@@ -16,7 +16,7 @@ from tests.system.board import clean_board
 CHECK = f"""
 trap 'systemctl poweroff -ff' EXIT
 soon() {{ for _ in $(seq 200); do eval "$1" && return; sleep 1; done; echo "never: $1"; false; }}
-group=/sys/fs/cgroup/eih/users/{group_name("cam-1")}
+group=/sys/fs/cgroup/eih-groups.service/users/{group_name("cam-1")}
 limited() {{ grep -qs '^[0-9]' $group/cpu.max; }}
 chgrp dialout /dev/ttyS1; chmod 660 /dev/ttyS1  # as udev would
 soon "systemctl is-active --quiet eih-agent" && echo "seen: ready at boot"
@@ -28,6 +28,10 @@ systemctl stop eih-cgroup
 limited || echo "seen: stop $(systemctl show --value -p Result eih-cgroup)"
 systemctl start eih-cgroup
 soon limited && grep -qx $! $group/cgroup.procs && echo "seen: the process outlasts the driver"
+test -e /sys/fs/cgroup/eih || echo "seen: systemd's own tree untouched"
+sed -i 's|eih-groups.service/users|eih/users|' /etc/eih/hub.toml; systemctl restart eih-cgroup
+group=/sys/fs/cgroup/eih/users/{group_name("cam-1")}
+soon limited && echo "seen: a quota at the path of release 1.0"
 soon "ls -l /proc/\\$(systemctl show --value -p MainPID eih-source@line)/fd | grep -q ttyS1" &&
     echo "seen: the serial line open"
 echo "seen: memory.max $(cat /sys/fs/cgroup/system.slice/eih-agent.service/memory.max)"
@@ -49,7 +53,7 @@ def test_the_cgroup_unit_and_the_limits_on_a_kernel_of_their_own():
     image = kernel()
     with clean_board() as board:
         board.install_offline()
-        board.add_settings('[cgroup]\ncore_cps = 5e9\npath = "eih/users"\n')
+        board.add_settings('[cgroup]\ncore_cps = 5e9\npath = "eih-groups.service/users"\n')
         write(board.root, FILES)
         board.run("systemctl enable check eih-cgroup eih-source@line; systemctl mask serial-getty@")
         board.cut_power()
@@ -82,6 +86,8 @@ def test_the_cgroup_unit_and_the_limits_on_a_kernel_of_their_own():
         "a quota",
         "stop success",
         "the process outlasts the driver",
+        "systemd's own tree untouched",
+        "a quota at the path of release 1.0",
         "the serial line open",
         f"memory.max {512 << 20}",
     ], console
