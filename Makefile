@@ -90,17 +90,18 @@ bench-links: $(VENV)/.dev
 bench-lte: $(VENV)/.dev
 	$(BIN)/python -m tests.bench.lte
 
-bench-wifi: $(VENV)/.dev
-	$(BIN)/python -m tests.bench.wifi
+bench-wifi: $(VENV)/.dev build/wifi-guest
+	$(BIN)/python -m tests.bench.wifi build/wifi-guest
 
 clean:
 	rm -rf $(VENV) build *.egg-info .*_cache .hypothesis
 
-build/guest:
-	mkdir -p build
-	cd build && apt-get download \
-		$$(apt-cache depends linux-image-cloud-amd64 | awk '/Depends/ {print $$2}')
-	dpkg -x build/linux-image-*.deb $@
+build/guest: KERNEL := linux-image-cloud-amd64
+build/wifi-guest: KERNEL := linux-image-amd64
+build/guest build/wifi-guest:
+	mkdir -p $@
+	cd $@ && apt-get download $$(apt-cache depends $(KERNEL) | awk '/Depends/ {print $$2}')
+	dpkg -x $@/linux-image-*.deb $@
 
 $(VENV)/.runtime: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -15,9 +15,9 @@ def eih(*args, timeout=60, **options):
 
 
 @contextmanager
-def running(*args, **options):
+def running(*args, prefix=(), **options):
     """An `eih` command in the background, ended on the way out."""
-    with subprocess.Popen([*EIH, *map(str, args)], text=True, **options) as process:
+    with subprocess.Popen([*prefix, *EIH, *map(str, args)], text=True, **options) as process:
         try:
             yield process
         finally:

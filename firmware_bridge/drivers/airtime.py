@@ -31,6 +31,7 @@ _TRICKLE, _ALL_TRICKLES = 0.01, 0.05  # of the air; TCP is slow to come back fro
 _REPAYMENT_S, _MOST_OWED_S = 4.0, 2.0
 _BUDGET, _MOST_BUDGET_S = 0.04, 1.2  # of the air, for turns that nobody repays
 _SETTLED_S, _LEAST_GAP_S, _HELD_GAP_S, _FREE_GAP_S = 0.9, 4.0, 20.0, 120.0
+_CALM_S = 2.5  # TCP takes this long to get over a turn, and until then anybody may look short
 _PATIENCE_S, _LONGEST_STEP_S = 3.0, 6.0
 _LEAST_YIELD = 0.3  # of the radio's account: a sender with less has no more to send
 
@@ -74,6 +75,8 @@ class _User(Sender):
     unbooked_bits: float = 0.0
     turn_s: float = -math.inf  # when it was last measured
     suspect: bool = False  # of having changed since
+    wait_s: float = _LEAST_GAP_S  # doubles with each turn that shows nothing new
+    short_s: float = 0.0  # for how long it has had less than its share
     gains: bool = True  # whether its last turn raised its rate
     sample: Sample = field(default_factory=Sample)
 
@@ -86,6 +89,7 @@ class _Turn:
     was_limited: bool
     step_s: float  # when this step began
     alone: bool  # which step it is
+    known_bps: float  # its rate alone, before
     lifted: Sample = field(default_factory=Sample)
     lost: float = 0.0  # of the air, by the others, with its limit lifted
     taken_s: float = 0.0  # from the others, in all
@@ -102,6 +106,7 @@ class Air:
         self._budget_s = _MOST_BUDGET_S
         self._turn: _Turn | None = None
         self._now = 0.0
+        self._turned_s = -math.inf
 
     def grant(self, claims: Mapping[int, Claim]) -> None:
         self._users = {minor: self._users[minor] for minor in claims}
@@ -125,7 +130,7 @@ class Air:
         if self._turn:
             self._follow(self._turn, span_s)
         elif len(self._busy) > 1:
-            self._review()
+            self._review(span_s)
         self._limit()
 
     @property
@@ -188,13 +193,12 @@ class Air:
 
     def _measure(self, span_s: float) -> None:
         """Whoever has the air to itself, be it by chance, by the schedule or in a turn."""
-        used_s, loud_s = {}, {}
-        for user in self._busy:
-            used_s[user] = user.last.bits / self._capacity_bps(user)
-            # In so short a step, one packet of a trickle can look like a flood.
-            loud_s[user] = max(0.0, used_s[user] - PACKET_BITS / self._capacity_bps(user))
-        all_used_s, all_loud_s = sum(used_s.values()), sum(loud_s.values())
-        turn = self._turn
+        # In so short a step, one packet of a trickle can look like a flood.
+        loud_s = {
+            user: max(0.0, user.last.bits - PACKET_BITS) / self._capacity_bps(user)
+            for user in self._busy
+        }
+        all_loud_s, turn = sum(loud_s.values()), self._turn
         for user in self._users.values():
             its_turn = turn is not None and turn.user is user
             if not user.busy_s or user.limited or (turn and not (its_turn and turn.alone)):
@@ -202,7 +206,8 @@ class Air:
             elif all_loud_s - loud_s[user] <= _QUIET * span_s or (
                 turn and self._now - turn.step_s > _PATIENCE_S  # somebody cannot be held
             ):
-                user.sample.add(span_s, user.last.bits, all_used_s - used_s[user])
+                others_s = (all_loud_s - loud_s[user]) * self.shared
+                user.sample.add(span_s, user.last.bits, others_s)
                 if user.sample.complete and not its_turn:
                     fresh_bps = user.sample.rate_bps
                     user.measured((fresh_bps + (user.alone_bps or fresh_bps)) / 2)
@@ -210,12 +215,14 @@ class Air:
             else:
                 user.sample = Sample()
 
-    def _review(self) -> None:
+    def _review(self, span_s: float) -> None:
         """Take back spare air if somebody is short, or else begin the most pressing turn."""
         settled = [user for user in self._busy if user.busy_s >= _SETTLED_S]
         if len(settled) < 2:
             return
-        short = {user for user in settled if self._is_short(user)}
+        for user in settled:
+            user.short_s = user.short_s + span_s if self._is_short(user) else 0.0
+        short = {user for user in settled if user.short_s > _SETTLED_S * self.shared}
         if self.shared and any(user.gains for user in short) and self._take_back_spare():
             return
         due = [user for user in settled if self._is_due(user, user in short)]
@@ -225,10 +232,15 @@ class Air:
             user = min(due, key=lambda u: (u not in short, u.turn_s, -u.share, -(u.radio_bps or 0)))
             before_bps = {u: max(u.rate_bps(), u.rate_bps(0.4)) for u in self._busy}
             held = user.limit_bps < user.claim.most_bps or user.limited
-            self._turn = _Turn(user, before_bps, user in short, held, self._now, alone=not held)
+            known_bps = user.alone_bps or 0.0
+            self._turn = _Turn(
+                user, before_bps, user in short, held, self._now, not held, known_bps
+            )
             user.sample = Sample()
 
     def _is_short(self, user: _User) -> bool:
+        if self.shared and self._now < self._turned_s + _CALM_S:
+            return False
         owed_bps = min(user.share * (user.alone_bps or 0.0), user.limit_bps)
         return not user.limited and user.rate_bps() + 3 * PACKET_BITS < _SHORT * owed_bps
 
@@ -236,10 +248,13 @@ class Air:
         at_cap = user.limit_bps >= user.claim.most_bps and user.limited
         if not user.claim.most_bps or (at_cap and not user.alone_bps):
             return False
+        owes = user.balance_s < -_MOST_OWED_S / 10  # for its last turn
+        if self.shared and user.alone_bps and (owes or self._now < self._turned_s + _CALM_S):
+            return False
         if short or user.suspect:
-            gap_s = _LEAST_GAP_S if user.spare < math.inf else _SETTLED_S
+            gap_s = user.wait_s if user.spare < math.inf else _SETTLED_S
         elif user.spare < math.inf and not at_cap:
-            gap_s = max(_HELD_GAP_S, _LEAST_GAP_S * len(self._busy))
+            gap_s = max(_HELD_GAP_S, _LEAST_GAP_S * len(self._busy), 2 * user.wait_s)
         else:
             gap_s = _FREE_GAP_S
         return self._now - user.turn_s >= gap_s
@@ -289,16 +304,19 @@ class Air:
         best_bps = max(user.sample.rate_bps, turn.lifted.rate_bps)
         user.gains = best_bps > _GAIN * before_bps + PACKET_BITS
         user.sample, user.turn_s, user.suspect = Sample(), self._now, False
-        self._turn = None
+        self._turn, self._turned_s = None, self._now
+        same = 1 / _GAIN < turn.known_bps / (user.alone_bps or math.inf) < _GAIN
+        user.wait_s = min(2 * user.wait_s, _FREE_GAP_S / 2) if same else _LEAST_GAP_S
         if turn.was_limited:
             if self._is_free(turn):
                 user.spare, user.balance_s = math.inf, 0.0
             elif (spare := self._gained(turn) - turn.lost) > _FREE:
                 user.spare += spare - _NO_LOSS
+                user.suspect, user.wait_s = True, _LEAST_GAP_S  # There may be more.
         elif user.gains and (not self.shared or before_bps < _SHORT * user.share * best_bps):
             self.shared = True
             self._take_back_spare()
-        if turn.short:  # if its own link has not changed, another's has
+        if turn.short and same:  # if its own link has not changed, another's has
             for other in self._busy:
                 other.suspect |= other is not user and other.spare < math.inf
         if not (user.gains and self._repays(user)):

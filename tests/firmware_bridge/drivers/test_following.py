@@ -89,9 +89,9 @@ def test_the_satellite_side_follows_the_link_both_ways_and_keeps_the_queue(tmp_p
         delivered = stack.enter_context(flowing(*routes))
         for rate_bps in 6e6, 1.5e6, 8e6:
             link.rates_bps[0] = rate_bps
-            # The split holds only while the queue is ours.
-            shares = [0.9 * rate_bps - 2e5, 2e5]
-            settles(delivered, shares, rel=0.12, window_s=4, timeout=20)
+            # Equal flows would halve the link: the split holds only while the queue is ours.
+            shares = [0.9 * rate_bps - 2e5, 0]
+            settles(delivered, shares, rel=0.12, slack=2e5 + rate_bps / 20, window_s=4)
             wait_until(lambda: len(link.queues[0]) < 20)
             driver.report(
                 Backhaul, lambda r, c=rate_bps: r.saturated and 0.8 < r.rate_bps / c < 1.1

@@ -1,0 +1,182 @@
+"""`eih up` with `[wifi]` on real hostapd, iw and mac80211, in a QEMU guest with simulated radios.
+
+    python -m tests.bench.wifi KERNEL_FOLDER
+
+That is an unpacked Debian kernel with mac80211_hwsim. It needs qemu-system-x86, busybox-static,
+cpio, kmod, hostapd and iw. The guest has no network, and sees this machine's files read-only.
+Its clock counts instructions, so the figures do not depend on the speed of emulation.
+"""
+
+import json
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from statistics import mean
+
+from firmware_bridge.unit import Unit
+from tests.firmware_bridge.drivers.flows import flowing
+from tests.namespaces import namespace
+from tests.support import running, wait_until
+
+SNRS_DB = {"near": 32, "middle": 15, "far": 6.5}
+MODULES = "virtio_pci 9pnet_virtio 9p sch_htb sch_ingress cls_u32 act_mirred ifb mac80211_hwsim"
+INIT = """#!/busybox sh
+for module in /modules/*; do
+    case $module in *hwsim*) /busybox insmod $module radios=4 ;; *) /busybox insmod $module ;; esac
+done
+/busybox mount -t 9p -o ro,cache=loose,msize=262144,trans=virtio files /files
+for pair in devtmpfs:dev proc:proc sysfs:sys tmpfs:run; do
+    /busybox mount -t ${{pair%:*}} none /files/${{pair#*:}}
+done
+exec /busybox switch_root /files /bin/sh -c {command}
+"""
+HUB = """
+hub = {bandwidth_hz = "20 MHz", backhaul_bps = "1 Gbit/s", compute_cps = 1e9}
+radio.kind = "wifi"
+agent.endpoint = "ipc:///run/units"
+wifi.interface = "wlan0"
+"""
+USER = """
+[[user]]
+id = "02:00:00:00:0{}:00"
+data_bits = {}
+priority = {}
+cycles_per_bit = 10
+output_ratio = 1
+"""
+SETTLE_S, WINDOW_S = 25, 30
+
+
+def boot(kernel):
+    [version] = (path.name for path in (kernel / "lib/modules").iterdir())
+    subprocess.run(["depmod", "-b", kernel, version], check=True)
+    ask = ["modprobe", "-d", kernel, "-S", version, "--show-depends", "-a", *MODULES.split()]
+    lines = subprocess.check_output(ask, text=True).splitlines()
+    modules = dict.fromkeys(line.split()[1] for line in lines if line.startswith("insmod"))
+    inside = f"cd {shlex.quote(str(Path.cwd()))}; export PATH=/usr/sbin:/usr/bin TMPDIR=/run; "
+    inside += f"{shlex.quote(sys.executable)} -u -m tests.bench.wifi; busybox poweroff -f"
+    with tempfile.TemporaryDirectory() as name:
+        root = Path(name, "root")
+        (root / "modules").mkdir(parents=True), (root / "files").mkdir()
+        for number, module in enumerate(modules):
+            shutil.copy(module, root / f"modules/{number:02}-{Path(module).name}")
+        shutil.copy(shutil.which("busybox"), root)
+        (root / "init").write_text(INIT.format(command=shlex.quote(inside)))
+        (root / "init").chmod(0o755)
+        subprocess.run("find . | cpio --quiet -o -H newc > ../initrd", shell=True, cwd=root)
+        machine = (
+            "qemu-system-x86_64 -accel tcg -icount shift=0,sleep=off -cpu max -m 1024 -nic none "
+            "-display none -serial stdio -no-reboot -virtfs "
+            "local,path=/,mount_tag=files,security_model=none,readonly=on,multidevs=remap"
+        )
+        image = ["-kernel", kernel / f"boot/vmlinuz-{version}", "-initrd", f"{name}/initrd"]
+        line = "console=ttyS0 quiet panic=-1 mitigations=off"
+        command = ["timeout", "2400", *machine.split(), *image, "-append", line]
+        with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as guest:
+            met = False
+            for said in guest.stdout:
+                print(said.decode(errors="replace").rstrip(), flush=True)
+                met |= b"every figure is met" in said
+    return met
+
+
+@contextmanager
+def process(*command):
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as running_:
+        try:
+            yield
+        finally:
+            running_.terminate()
+
+
+@contextmanager
+def network():
+    """Yields the hub's namespace, and the route of each station's upload."""
+    with ExitStack() as stack:
+        spaces = [stack.enter_context(namespace()) for _ in range(4)]
+        snrs = map(str, SNRS_DB.values())
+        stack.enter_context(process(sys.executable, "-m", "tests.bench.wifi_air", *snrs))
+        wait_until(Path("/run/airtime").exists)
+        # The medium hears only radios that were made in its own namespace, wherever they go.
+        for number, space in enumerate(spaces):
+            move = f"iw phy phy{number} set netns name {space.name}"
+            subprocess.run(move.split(), check=True)
+            space.run(f"ip address add 10.1.0.{number + 1}/24 dev wlan{number}")
+            space.run(f"ip link set wlan{number} up")
+        hub, *stations = spaces
+        Path("/run/hostapd.conf").write_text("interface=wlan0\nssid=hub\nhw_mode=g\nchannel=1\n")
+        stack.enter_context(process(*hub.command("hostapd", "/run/hostapd.conf")))
+        wait_until(lambda: "ssid hub" in hub.run("iw dev"))
+        for number, space in enumerate(stations, 1):
+            space.run(f"iw dev wlan{number} connect -w hub 2412")
+        yield hub, [(s, f"10.1.0.{n}", hub, "10.1.0.1") for n, s in enumerate(stations, 2)]
+
+
+def measure(routes, port, wait=time.sleep, settle_s=5):
+    """Each station's rate, and its share of the stations' airtime."""
+    with flowing(*((*route, port + n) for n, route in enumerate(routes))) as delivered:
+        wait(settle_s)
+        bits, air_s = delivered(), json.loads(Path("/run/airtime").read_text())
+        wait(WINDOW_S)
+        rates = [(b - a) / WINDOW_S for a, b in zip(bits, delivered(), strict=True)]
+        later_s = json.loads(Path("/run/airtime").read_text())
+    used_s = [b - a for a, b in zip(air_s, later_s, strict=True)]
+    return rates, [time_s / sum(used_s) for time_s in used_s]
+
+
+def controlled(hub, routes, port, data_bits, priorities):
+    """The same under the controller, and the shares that it granted meanwhile."""
+    Path("/run/hub.toml").write_text(HUB + "".join(map(USER.format, "123", data_bits, priorities)))
+    granted = []
+
+    def wait(seconds):
+        granted.clear()
+        for _ in range(10 * seconds):
+            time.sleep(0.1)
+            watcher.poll(0)
+            granted.append([hz / 20e6 for hz in watcher.schedule.bandwidth_hz])
+
+    with (
+        Path("/run/up.log").open("w") as log,
+        running("up", "-c", "/run/hub.toml", prefix=hub.command(), stderr=log) as up,
+        Unit("watcher", ["compute"], endpoint="ipc:///run/units") as watcher,
+    ):
+        wait_until(lambda: "driver_started" in Path("/run/up.log").read_text(), 120)
+        wait_until(lambda: watcher.poll(0.1) or watcher.schedule)
+        found = measure(routes, port, wait, SETTLE_S)
+        up.terminate(), up.wait()
+    return *found, list(map(mean, zip(*granted, strict=True)))
+
+
+def show(name, rates, *shares):
+    text = [" / ".join(f"{rate / 1e3:.0f}" for rate in rates) + " kbit/s"]
+    for label, values in zip(("airtime", "granted"), shares, strict=False):
+        text.append(f"{label} " + " / ".join(f"{share:.3f}" for share in values))
+    print(f"{name}: {', '.join(text)}")
+
+
+def in_the_guest():
+    with network() as (hub, routes):
+        [alone_bps], _ = measure(routes[:1], 9000)
+        show("the near station alone", [alone_bps])
+        show("no controller", *measure(routes, 9010))
+        first = controlled(hub, routes, 9020, [1e10] * 3, [1, 0, 0])
+        show(f"near has priority, and gets {first[0][0] / alone_bps:.0%}", *first)
+        _, used, granted = equal = controlled(hub, routes, 9030, [1e10, 3e9, 6e8], [0, 0, 0])
+        error = max(abs(a / b - 1) for a, b in zip(used, granted, strict=True))
+        show(f"no priority, shares within {error:.0%}", *equal)
+    if first[0][0] >= 0.8 * alone_bps and error <= 0.15:
+        print("every figure is met")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        sys.exit(0 if boot(Path(sys.argv[1]).absolute()) else "a figure was missed")
+    assert os.getppid() == 1 and Path("/sys/module/mac80211_hwsim").exists(), __doc__
+    in_the_guest()
