@@ -33,14 +33,15 @@ class Beliefs:
         self._scenario = scenario
         self._memory_s = _MEMORY_SHARE * scenario.control.memory_s
         # Traces are the simulated world's business: the controller may not look at the future.
-        self.settings = settings = replace(scenario, traces=Traces()).demand
+        blind = replace(scenario, traces=Traces()) if scenario.traces.channel else scenario
+        self.settings = settings = blind.demand
         self.paused = np.array([user.paused for user in scenario.users], dtype=bool)
         self.columns = columns = Columns(settings.ids, saved.get("users"))
 
         announced_bits = np.array([user.data_bits for user in scenario.users], dtype=np.float64)
         self.ledger = Ledger(columns, announced_bits, saved.get("accounts", []))
         self.drone = Drone(**saved.get("drone", {}))
-        self.channels = Channels(columns, scenario, self.drone, saved.get("channels", {}))
+        self.channels = Channels(columns, blind, self.drone, saved.get("channels", {}))
         self.parking = Parking(columns, scenario.control.silence_s)
 
         self.cycles_per_bit = self._ratio("cycles_per_bit", settings.cycles_per_bit, 1e12)

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, astuple, fields, replace
 from operator import attrgetter
 
 import numpy as np
@@ -30,26 +30,32 @@ class Channels:
         self._drone = drone
         self._placed = Drone(**saved.get("placed", {}))  # where the priors take it to be
         names, rows = saved.get("fields", ()), saved.get("rows", ())
+        if names and list(names) != _KEPT:  # from another release
+            rows = [astuple(EfficiencyTracker(**dict(zip(names, r, strict=True)))) for r in rows]
         self.trackers = [
-            EfficiencyTracker(0.0, 0.0)
-            if former is None
-            else EfficiencyTracker(**dict(zip(names, rows[former], strict=True)))
+            EfficiencyTracker(0.0, 0.0) if former is None else EfficiencyTracker(*rows[former])
             for former in columns.former
         ]
+        if self._placed.position_m:
+            priors = [self._placed.prior_efficiency(user, scenario) for user in scenario.users]
+        else:
+            priors = scenario.demand.spectral_efficiency.tolist()
         count = len(self.trackers)
         self._rows = np.zeros((count, 7))
         self.mean, self.forecast, self.swing, self.latest, *times = self._rows.T
         self.time_s, self.reported_s, self.interval_s = times
         # The forecasts that the schedule in force rests on.
         self._planned = columns.add("planned_forecast")
-        self._touched = set(range(count))
+        self._touched = set[int]()
         self.first_heard: list[int] = []  # users whose samples have begun afresh; for the owner
-        for user, tracker in zip(scenario.users, self.trackers, strict=True):
-            if names and "reported_s" not in names:  # release 1.0 had only reported samples
+        only_reported = bool(names) and "reported_s" not in names  # as in release 1.0
+        for prior, tracker in zip(priors, self.trackers, strict=True):
+            if only_reported:
                 tracker.reported_s = tracker.last_time_s
             tracker.memory_s = scenario.control.memory_s
-            tracker.prior = self._placed.prior_efficiency(user, scenario)
-        self.refresh()
+            tracker.prior = prior
+        if count:
+            self._rows[:] = list(map(_row, self.trackers))
 
     def save(self) -> Saved:
         rows = list(map(attrgetter(*_KEPT), self.trackers))

@@ -1,7 +1,7 @@
 """Where the drone is and how long it can stay, from platform reports."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from eih_agent.estimation.prior import offset_m
 from eih_agent.settings.control import Control
@@ -87,6 +87,4 @@ class Drone:
 
     def prior_efficiency(self, user: User, scenario: Scenario) -> float:
         east, north, up = self.position_m or scenario.hub.position_m
-        if (place_m := self.place_m(user, scenario)) != user.position_m:
-            user = replace(user, position_m=place_m, latitude_deg=None, longitude_deg=None)
-        return scenario.prior_efficiency(user, (east, north, up))
+        return scenario.prior_efficiency(user, (east, north, up), self.place_m(user, scenario))

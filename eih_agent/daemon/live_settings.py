@@ -190,8 +190,11 @@ class LiveSettings:
         former, self.journal = self.journal, journal
         if journal.revision != former.revision:
             self._log.info("settings_changed", **journal.entries[-1])
-        if (document := journal.document) != former.document:
-            self.mission.configure(scenario or edits.with_document(self.file, document))
+        if journal.differs_from(former):
+            known = self.mission.controller.scenario.users
+            self.mission.configure(
+                scenario or edits.with_document(self.file, journal.document, known)
+            )
             self._checkpoint_at = min(self._checkpoint_at, time.monotonic() + 1.0)
         self._admit()
         if not saved:

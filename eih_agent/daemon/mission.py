@@ -73,9 +73,7 @@ class Mission:
     def predict(self, scenario: Scenario) -> tuple[float, str]:
         """The latency and bottleneck that `configure` would give. Nothing changes."""
         now = self.now()
-        twin = self._twin(now)
-        twin.configure(scenario, now)
-        return _planned(twin, now)
+        return _planned(Controller(scenario, now, self.controller.save() | {"scheduler": {}}), now)
 
     def checkpoint(self) -> dict[str, Any]:
         return {

@@ -15,7 +15,8 @@ def rayleigh_efficiency(mean_snr: float) -> float:
         term, series = -1.0, 0.0
         for k in range(1, 26):
             term *= -x / k
-            series += term / k
+            if series == (series := series + term / k):
+                break
         return math.exp(x) * (series - EULER - math.log(x)) / _LN2
     # The continued fraction gives the product whole, where e^x alone would overflow.
     tail = 0.0

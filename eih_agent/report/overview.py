@@ -94,6 +94,7 @@ class Overview:
         self.first_plan_s = self.first_bits = 0.0  # when it was made, and the data it knew of
         self.simulated: dict[str, float] = {}
         self.satellite_down_s = 0.0
+        self.stranded_bits = 0.0  # on the hub, of users that were removed
         self.bottleneck_s: dict[str, float] = {}
         self.event_counts: Counter[str] = Counter()
         self._first_events: list[Happening] = []
@@ -102,6 +103,8 @@ class Overview:
         self._ids: list[str] = []
         self._rows = np.zeros(0, np.intp)
         self._users = np.zeros((5, _MOST_USERS + 1))  # the last column takes any beyond
+        self._earlier = np.zeros((2, _MOST_USERS + 1))  # received and sent before a removal
+        self._stranded = np.zeros(_MOST_USERS + 1)
         self._viewed: tuple[float, View] | None = None
         for now, entry in on_one_clock(record):
             self._take(now, entry)
@@ -178,8 +181,13 @@ class Overview:
             gone = np.ones(self._users.shape[1], dtype=bool)
             gone[self._rows] = False  # a user taken out of the settings is no longer waited for
             self._users[4, gone & (self._users[1] > 0)] = now
+            self._stranded[gone] += self._users[1, gone] - self._users[0, gone]
+            self._stranded[self._rows] = 0.0
+            self.stranded_bits = float(self._stranded.sum())
+            self._earlier[:, gone] = self._users[2:4, gone]
             self._users[:2, gone] = 0.0
-        waiting, raw, output, received, sent = view.table[:5]
+        waiting, raw, output = view.table[:3]
+        received, sent = view.table[3:5] + self._earlier[:, self._rows]
         self.peak_storage_bits = max(self.peak_storage_bits, float(raw.sum() + output.sum()))
         left = waiting + raw + output
         finished_s = np.where(left > 0, math.inf, np.minimum(self._users[4, self._rows], now))

@@ -63,7 +63,11 @@ def counted(number: int, noun: str) -> str:
 
 def summary_of(timeline: Timeline, record: Record) -> list[str]:
     totals = totals_of(timeline)
-    lines = [_outcome(timeline, totals), _limit(timeline), _saving(totals)]
+    lines = [_outcome(timeline, totals), _limit(timeline)]
+    if stranded_bits := timeline.overview.stranded_bits:
+        lines.append(f"{si(stranded_bits, 'bit')} of removed users stayed stranded on the hub.")
+    else:
+        lines.append(_saving(totals))
     lines.append(_trouble(timeline, totals))
     clock = ", by its own run's clock" * (timeline.overview.runs > 1)
     lines += [f"Missing from the record{clock}: {loss}." for loss in record.describe_losses(3)]
@@ -84,8 +88,9 @@ def _outcome(timeline: Timeline, totals: Totals) -> str:
             f"{si(totals.left_bits, 'bit')} of {counted(behind, 'user')} had yet to leave the hub"
             + (f", the most from {slowest.id}." if behind > 1 else f" ({slowest.id})." * behind)
         )
+    left_hub_bits = totals.received_bits - timeline.overview.stranded_bits
     line = (
-        f"{si(totals.received_bits, 'bit')} from {counted(len(users), 'user')} had left the hub "
+        f"{si(left_hub_bits, 'bit')} from {counted(len(users), 'user')} had left the hub "
         f"after {duration(totals.latency_s)}"
     )
     began_s = timeline.overview.first_plan_s

@@ -29,13 +29,21 @@ _CHANNEL_WAYS = (
 
 
 def document_of(scenario: Scenario) -> Document:
-    return to_document(Scenario(scenario.hub, scenario.users, scenario.radio, scenario.control))
+    rest = to_document(Scenario(scenario.hub, (), scenario.radio, scenario.control))
+    users = {"user": [user.document for user in scenario.users]} if scenario.users else {}
+    return {"hub": rest["hub"]} | users | rest
 
 
-def with_document(file: Scenario, document: object) -> Scenario:
-    """The file's scenario with the ground's tables in place of its own. Raises InputError."""
+def with_document(file: Scenario, document: object, known: Sequence[User] = ()) -> Scenario:
+    """The file's scenario with the ground's tables in place of its own. Raises InputError.
+
+    A user that is just as in `known` is not checked again.
+    """
     for table in document if isinstance(document, dict) else ():
         _check_table(table)
+    if known and isinstance(document, dict) and isinstance(users := document.get("user"), list):
+        by_id = {user.id: user for user in known}
+        document = document | {"user": [_known_or(entry, by_id) for entry in users]}
     new = parse_scenario(document, origin="")
     # Scripted events mean nothing in flight, and may name a user that is gone.
     return replace(
@@ -118,6 +126,12 @@ def differences(old: Document, new: Document) -> Iterator[str]:
             for name in _differing(before, after):
                 was, now = (_text(table.get(name, defaults.get(name))) for table in (before, after))
                 yield f"{label}.{name} {was} -> {now}"
+
+
+def _known_or(entry: object, known: Mapping[str, User]) -> object:
+    name = entry.get("id") if isinstance(entry, dict) else None
+    user = known.get(name) if isinstance(name, str) else None
+    return user if user and user.document == entry else entry
 
 
 def _text(value: object) -> str:

@@ -197,6 +197,9 @@ class Tables(Kind):
             raise InputError(f"has {len(value):,} entries; the limit is {self.most:,}")
         entries: list[Any] = []
         for number, entry in enumerate(value, 1):
+            if isinstance(entry, self.of):  # checked before
+                entries.append(entry)
+                continue
             name = entry.get("id") if isinstance(entry, dict) else None
             label = shown(name) if isinstance(name, str) else number
             entries.append(build(self.of, entry, place._replace(key=f"{place.key}[{label}]")))

@@ -3,6 +3,7 @@
 import math
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -25,6 +26,7 @@ from eih_agent.settings.fields import (
     Quantity,
     Tables,
     Text,
+    unbuild,
 )
 from eih_agent.settings.ground import Ground
 from eih_agent.settings.hil import Hil
@@ -87,6 +89,11 @@ class User:
             raise InputError("latitude_deg and longitude_deg must be given together")
         if len(given := self.channel_keys) > 1:
             raise InputError(f"{' and '.join(given)} each describe the channel; keep only one")
+
+    @cached_property
+    def document(self) -> dict[str, object]:
+        """Shared, so not to be changed. It spares a change of one user the work on all others."""
+        return unbuild(self)
 
     @property
     def channel_keys(self) -> list[str]:
@@ -198,19 +205,21 @@ class Scenario:
             ids=tuple(user.id for user in users),
         )
 
-    def prior_efficiency(self, user: User, hub_m: Metres | None = None) -> float:
+    def prior_efficiency(
+        self, user: User, hub_m: Metres | None = None, user_m: Metres | None = None
+    ) -> float:
         """A user's r before any report. With no position in metres it is right below the hub."""
         if user.spectral_efficiency is not None:
             return min(user.spectral_efficiency, self.shortfall.top)
         if user.snr_db is not None:
             return self.shortfall.efficiency(rayleigh_efficiency(10 ** (user.snr_db / 10)))
         hub_m = self.hub.position_m if hub_m is None else hub_m
-        user_m = user.position_m or (hub_m[0], hub_m[1], 0.0)
+        user_m = user_m or user.position_m or (hub_m[0], hub_m[1], 0.0)
         return self.shortfall.efficiency(air_to_ground_efficiency(hub_m, user_m, self.radio))
 
     def _optional_column(self, key: str, unused: float) -> Floats | None:
-        values = [getattr(user, key) for user in self.users]
-        if all(value is None or value == unused for value in values):
+        values = list(map(attrgetter(key), self.users))
+        if set(values) <= {None, unused}:
             return None
         return np.array([unused if value is None else value for value in values], dtype=float)
 
@@ -220,8 +229,7 @@ class Scenario:
 
     def _traced_efficiencies(self) -> dict[str, float]:
         """The trace's mean for each user whose settings say nothing of its channel."""
-        users = [user for user in self.users if not user.channel_keys]
-        if self.traces.channel is None or not users:
+        if not (self.traces.channel and (users := [u for u in self.users if not u.channel_keys])):
             return {}
         means = {user: trace.mean(snr_db=True) for user, trace in self.channel_traces.items()}
         for user in users:

@@ -35,7 +35,7 @@ class Trial(NamedTuple):
 
 
 def freeze(document: Document) -> bytes:
-    return zlib.compress(msgpack.packb(document))
+    return zlib.compress(msgpack.packb(document), 2)
 
 
 def thaw(frozen: bytes) -> Document:
@@ -85,6 +85,11 @@ class Journal:
     @property
     def document(self) -> Document:
         return thaw(self.documents[self.revision])
+
+    def differs_from(self, other: Self) -> bool:
+        """In its settings. Those of another release may be packed in another way."""
+        ours, theirs = (each.documents[each.revision] for each in (self, other))
+        return ours != theirs and thaw(ours) != thaw(theirs)
 
     def revised(self, action: str, document: Document, **facts: object) -> Self:
         """This journal with one more revision. `facts` go into its entry."""

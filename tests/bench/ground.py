@@ -11,8 +11,10 @@ import re
 import subprocess
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from statistics import median
 from threading import Event, Thread
 
 from eih_agent.daemon.live_settings import CHECKPOINT_INTERVAL_S
@@ -89,6 +91,19 @@ def watching(hub, seconds):
             }
 
 
+def held_s(hub, client, compute_cps):
+    """The longest that a change makes another station wait for an answer."""
+    with hub.client() as other, ThreadPoolExecutor() as pool:
+        other.keys()
+        change, waits_s = pool.submit(client.set, {"hub.compute_cps": compute_cps}), []
+        while not (waits_s and change.done()):
+            began_s = time.monotonic()
+            other.keys()
+            waits_s.append(time.monotonic() - began_s)
+        change.result()
+    return round(max(waits_s), 3)
+
+
 def measure(user_count, seconds):
     with tempfile.TemporaryDirectory() as folder, Hub(Path(folder), user_count - 4) as hub:
         hub.edit("tick_s = 0.1 ", "tick_s = 1 ")
@@ -97,9 +112,7 @@ def measure(user_count, seconds):
             ids = [user["id"] for user in client.get()["user"]]
             with reports(hub, ids):
                 result = {"users": user_count} | watching(hub, seconds)
-            started = time.monotonic()
-            client.set({"hub.compute_cps": 6e9})
-            result["change_s"] = round(time.monotonic() - started, 3)
+            result["loop_held_s"] = median(held_s(hub, client, 6e9 + n) for n in range(5))
         hub.stop()
         size = (hub.state / "checkpoint").stat().st_size
         per_hour = 3600 / CHECKPOINT_INTERVAL_S
@@ -115,3 +128,5 @@ if __name__ == "__main__":
     print(*map(json.dumps, results), sep="\n")
     if any(result["users"] == 16 and result["watch_bps"] >= 4000 for result in results):
         raise SystemExit("watching 16 users must cost under 4 kbit/s")
+    if any(result["loop_held_s"] >= 0.2 for result in results):
+        raise SystemExit("a change must hold the loop for under 0.2 s")

@@ -1,12 +1,16 @@
-"""The data path's memory against file size, its speed, and how full it keeps a 600 ms link."""
+"""The data path's memory against file size, and its speed beside two hops of `rsync -r --fsync`."""
 
+import os
 import subprocess
+import sys
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from statistics import median
 
-from tests.firmware_bridge.relay.ends import Site, noise
+from tests.firmware_bridge.relay.ends import noise, write
+from tests.ground.hub import free_port
 from tests.support import running, wait_until
 
 SETTINGS = """
@@ -18,8 +22,8 @@ compute_cps = 1e9
 endpoint = "ipc://nobody.sock"
 [relay]
 store = "store"
-listen = "ipc://hub.sock"
-collector = "ipc://{}.sock"
+listen = "tcp://127.0.0.1:{}"
+collector = "tcp://127.0.0.1:{}"
 """
 
 
@@ -28,43 +32,62 @@ def peak_mib(process):
     return int(status.split("VmHWM:")[1].split()[0]) / 1024
 
 
-def transfer(size_mib, **link):
-    """One file, with no agent. Returns the seconds, each end's peak memory, and the link."""
-    with tempfile.TemporaryDirectory(prefix="eih-") as name, ExitStack() as stack:
-        folder = Path(name)
-        (folder / "hub.toml").write_text(SETTINGS.format("link" if link else "collector"))
+@contextmanager
+def laid_out(count, size):
+    """A folder with these files under "files", all on the disk."""
+    with tempfile.TemporaryDirectory(prefix="eih-") as name:
+        block = noise(min(size, 1_000_000))
+        write(Path(name, "files"), {f"{n}": block * (size // len(block)) for n in range(count)})
+        os.sync()
+        yield Path(name)
+
+
+def relayed(count, size):
+    """With no agent, so nothing is computed. Returns the seconds, and each end's peak memory."""
+    with laid_out(count, size) as folder, ExitStack() as stack:
+        hub, centre = free_port(), free_port()
+        (folder / "hub.toml").write_text(SETTINGS.format(hub, centre))
         (folder / "in").mkdir()
-        with (folder / "file").open("wb") as file:
-            file.writelines([noise(1 << 20)] * size_mib)
-        satellite = link and Site(stack, folder).link(**link)
         quiet = {"cwd": folder, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
         ends = [
             stack.enter_context(running(*line.split(), **quiet))
             for line in (
-                "send in --watch --settle 0 --user a --hub ipc://hub.sock",
+                f"send in --watch --settle 0 --user a --hub tcp://127.0.0.1:{hub}",
                 "relay -c hub.toml",
-                "collect out --listen ipc://collector.sock",
+                f"collect out --listen tcp://127.0.0.1:{centre}",
             )
         ]
         assert any("progress" in line for line in ends[1].stderr)  # it has given up on the agent
+        began_s, arrived = time.monotonic(), folder / "out/a"
+        (folder / "files").replace(folder / "in")
+        for number in sorted(map(str, range(count))):
+            wait_until((arrived / number).exists, 200)
+        return time.monotonic() - began_s, list(map(peak_mib, ends))
+
+
+def rsynced_s(count, size):
+    with laid_out(count, size) as folder:
         began_s = time.monotonic()
-        (folder / "file").rename(folder / "in" / "file")
-        wait_until((folder / "out" / "a" / "file").exists, 200)
-        return time.monotonic() - began_s, list(map(peak_mib, ends)), satellite
+        for hop in "files/ hub", "hub/ out":
+            subprocess.run(["rsync", "-r", "--fsync", *hop.split()], cwd=folder, check=True)
+        return time.monotonic() - began_s
 
 
 def main():
-    for size_mib in 1, 100, 1000:
-        seconds, peaks, _ = transfer(size_mib)
+    for size in 10**6, 10**8, 10**9:
+        _, peaks = relayed(1, size)
         memory = ", ".join(map("{} {:.0f} MiB".format, ("send", "relay", "collect"), peaks))
-        print(f"{size_mib:5} MiB in {seconds:5.1f} s: {memory}", flush=True)
-    for rate_bps, size_mib in (2e6, 5), (20e6, 50):
-        *_, satellite = transfer(size_mib, rate_bps=rate_bps, delay_s=0.3)
-        later = satellite.forwarded[len(satellite.forwarded) // 4 :]
-        used = 8 * sum(size for *_, size in later[1:]) / (later[-1][1] - later[0][1]) / rate_bps
-        queue_s = max(sent_s - came_s for came_s, sent_s, _ in later)
-        print(f"{rate_bps / 1e6:2.0f} Mbit/s, 600 ms: {used:.1%} full, queue {queue_s:.2f} s")
+        print(f"{size // 10**6:5} MB: {memory}", flush=True)
+    met = True
+    for count, size, most in (1, 200_000_000, 2), (3000, 2000, 1):
+        pairs = [(relayed(count, size)[0], rsynced_s(count, size)) for _ in range(5)]
+        ours_s, theirs_s = map(median, zip(*pairs, strict=True))
+        print(
+            f"{count} x {size} B: {ours_s:.2f} s, rsync {theirs_s:.2f} s, {ours_s / theirs_s:.2f} x"
+        )
+        met &= ours_s <= most * theirs_s
+    return met
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(0 if main() else "a figure was missed")

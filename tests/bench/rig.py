@@ -16,8 +16,10 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 
@@ -34,7 +36,7 @@ ACCESS_BPS, SATELLITE_BPS = 12e6, 4.5e6
 CORE_CPS = 1e9
 COMPUTE_S = 25.0  # the CPU is cut until the telemetry and a third of the seismic data take this
 PERIOD_US = 50_000
-LIMIT_S = 70
+LIMIT_S = 120
 CENTRE = "10.9.0.2"
 
 SINK = """
@@ -236,8 +238,7 @@ class Rig:
             for user in SIZES:
                 (here / "ready" / user).replace(here / user)
             while len(list(here.glob("out/*/*.dat"))) < len(SIZES) * FILES_EACH:
-                if time.monotonic() > began_s + LIMIT_S:
-                    return None
+                assert time.monotonic() < began_s + LIMIT_S, f"{run} is stuck"
                 for worker in threads(relay).keys() - handlers.keys() - workers:
                     confine(worker)  # it starts with its first job
                     workers.add(worker)
@@ -252,26 +253,43 @@ class Rig:
             )
             return latency_s
 
-    def rsync(self):
-        """The same, with each sensor compressing on a processor that has no limit."""
-        out = self.folder / "rsync" / "out"
-        out.mkdir(parents=True)
-        module = f"[out]\npath = {out}\nread only = no\nuid = 0\ngid = 0\nreverse lookup = no\n"
-        log = self.folder / "rsyncd.log"
-        (self.folder / "rsyncd.conf").write_text(f"log file = {log}\n{module}")
-        daemon = "rsync", "--daemon", "--no-detach", "--config=rsyncd.conf"
+    def rsync(self, run, share=None):
+        """Each sensor compresses, with no limit. Given a share, the hub does, within that."""
+        out, held = self.folder / run / "out", self.folder / run / "hub"
         with ExitStack() as stack:
-            stack.enter_context(self.started(self.centre, *daemon, log="rsyncd"))
-            wait_until(lambda: "listening" in log.read_text())
+            for name, space, path in ("centre", self.centre, out), ("hub", self.hub, held):
+                path.mkdir(parents=True)
+                log, file = self.folder / f"{run}-{name}.log", self.folder / f"{run}-{name}.conf"
+                module = f"path = {path}\nread only = no\nuid = 0\ngid = 0\nreverse lookup = no\n"
+                file.write_text(f"log file = {log}\n[to]\n{module}")
+                daemon = "rsync", "--daemon", "--no-detach", f"--config={file}"
+                stack.enter_context(self.started(space, *daemon, log=f"{run}-{name}"))
+                wait_until(lambda log=log: "listening" in log.read_text())
+            confine = share and stack.enter_context(cpu_limit(share))
+
+            def copy(space, user, line, limited=False):
+                with self.started(space, "rsync", *line.split(), log=f"{run}-{user}") as it:
+                    if limited:
+                        confine(str(it.pid))
+                    assert it.wait(LIMIT_S) == 0
+
+            def carry(user):
+                if not share:
+                    return copy(self.sensors[user], user, f"-rz files/{user} {CENTRE}::to")
+                up = f"-r --fsync files/{user} {self.gateways[user]}::to"
+                first = pool.submit(copy, self.sensors[user], f"{user}-up", up)
+                wait_until((held / user).exists)
+                done = False
+                while not done:  # Whole files go on while others arrive.
+                    done = first.done()
+                    on = f"-rz --fsync --ignore-existing --exclude .* {held / user} {CENTRE}::to"
+                    copy(self.hub, user, on, limited=True)
+                return first.result()
+
             began_s = time.monotonic()
-            copies = [
-                stack.enter_context(
-                    self.started(space, "rsync", "-rz", f"files/{u}", f"{CENTRE}::out", log=u)
-                )
-                for u, space in self.sensors.items()
-            ]
-            failed = any(copy.wait(LIMIT_S) for copy in copies)
-            return None if failed else time.monotonic() - began_s
+            with ThreadPoolExecutor(6) as pool:
+                list(pool.map(carry, SIZES))
+            return time.monotonic() - began_s
 
     def intact(self, run):
         sent, arrived = self.folder / "files", self.folder / run / "out"
@@ -282,7 +300,7 @@ class Rig:
         )
 
 
-def measure(folder):
+def measure(folder, repeats):
     write_files(folder / "files")
     bits, cpu_s, output_bits = np.array([workload(folder / "files" / user) for user in SIZES]).T
     share = float(cpu_s[0] + cpu_s[1] / 3) / COMPUTE_S
@@ -307,23 +325,31 @@ def measure(folder):
             )
         print(f"{share:.1%} of a core, satellite goodput {satellite_bps / 1e6:.2f} Mbit/s")
         result = {"predicted_s": plan.latency_s}
-        runs = {"latency": None, "forward_all": 0, "compute_all": 1}
-        for run, eta in runs.items():
-            result[f"{run}_s"] = rig.relay(run, share, eta)
-        result["rsync_s"] = rig.rsync()
-        result["intact"] = all(map(rig.intact, runs))
+        ways = {
+            "latency": lambda run: rig.relay(run, share),
+            "forward_all": lambda run: rig.relay(run, share, 0),
+            "compute_all": lambda run: rig.relay(run, share, 1),
+            "rsync": rig.rsync,
+            "rsync_through_hub": lambda run: rig.rsync(run, share),
+        }
+        times_s = [{way: go(f"{way}-{n}") for way, go in ways.items()} for n in range(repeats)]
+        for way in ways:
+            print(way, *(f"{each[way]:.1f} s" for each in times_s))
+            result[f"{way}_s"] = median(each[way] for each in times_s)
+        result["intact"] = all(rig.intact(f"{way}-{n}") for way in ways for n in range(repeats))
     return result | {"bottleneck": plan.bottleneck, "core_share": share}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--keep", type=Path, metavar="DIR", help="copy the logs here")
-    keep = parser.parse_args().keep
+    parser.add_argument("--repeats", type=int, default=3, help="each figure is their median")
+    keep, repeats = (args := parser.parse_args()).keep, args.repeats
     if os.geteuid() or not all(map(shutil.which, ("ip", "tc", "rsync"))):
         sys.exit("the rig needs root, ip, tc and rsync")
     with tempfile.TemporaryDirectory(prefix="eih-rig-") as folder:
         try:
-            result = measure(Path(folder))
+            result = measure(Path(folder), repeats)
         finally:
             if keep:
                 keep.mkdir(parents=True, exist_ok=True)
@@ -333,7 +359,6 @@ def main():
     latency_s, fixed_s = result["latency_s"], (result["forward_all_s"], result["compute_all_s"])
     return not (
         result["intact"]
-        and None not in (latency_s, *fixed_s)
         and abs(latency_s / result["predicted_s"] - 1) <= 0.1
         and min(fixed_s) >= 1.25 * latency_s
     )

@@ -60,6 +60,7 @@ def boot(kernel):
     lines = subprocess.check_output(ask, text=True).splitlines()
     modules = dict.fromkeys(line.split()[1] for line in lines if line.startswith("insmod"))
     inside = f"cd {shlex.quote(str(Path.cwd()))}; export PATH=/usr/sbin:/usr/bin TMPDIR=/run; "
+    inside += "export PYTHONPATH=$PWD; "
     inside += f"{shlex.quote(sys.executable)} -u -m tests.bench.wifi; busybox poweroff -f"
     with tempfile.TemporaryDirectory() as name:
         root = Path(name, "root")
@@ -143,11 +144,10 @@ def controlled(hub, routes, port, data_bits, priorities):
             granted.append([hz / 20e6 for hz in watcher.schedule.bandwidth_hz])
 
     with (
-        Path("/run/up.log").open("w") as log,
-        running("up", "-c", "/run/hub.toml", prefix=hub.command(), stderr=log) as up,
+        running("up", "-c", "/run/hub.toml", prefix=hub.command()) as up,
         Unit("watcher", ["compute"], endpoint="ipc:///run/units") as watcher,
     ):
-        wait_until(lambda: "driver_started" in Path("/run/up.log").read_text(), 120)
+        wait_until(lambda: time.sleep(1) or "ifb" in hub.run("ip -details link"), 60)
         wait_until(lambda: watcher.poll(0.1) or watcher.schedule)
         found = measure(routes, port, wait, SETTLE_S)
         up.terminate(), up.wait()

@@ -41,3 +41,13 @@ def test_a_wrong_file_exits_2(tmp_path, capsys, old, new, error):
     path = edited(tmp_path, old, new)
     assert main(["check", path]) == 2
     assert capsys.readouterr().err.startswith(f"eih: {path}: {error}")
+
+
+def test_a_program_that_does_not_exist_is_named(tmp_path, capsys):
+    (tmp_path / "hub.toml").write_text(
+        "hub = {bandwidth_hz = 1e6, backhaul_bps = 1e6, compute_cps = 1e9}\n"
+        '[relay]\nstore = "s"\nlisten = "ipc://a"\ncollector = "ipc://b"\n'
+        'user = [{id = "a", command = ["no-such-program", "{input}", "{output}"]}]\n'
+    )
+    assert main(["check", str(tmp_path / "hub.toml")]) == 2
+    assert "no-such-program" in capsys.readouterr().err

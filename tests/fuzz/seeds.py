@@ -19,6 +19,8 @@ from firmware_bridge.protocol import (
     encode,
 )
 from firmware_bridge.protocol.reports import CHANNEL_KINDS, LEVELS, TOTALS
+from firmware_bridge.relay.centre.manifest import arrival, line_for
+from firmware_bridge.relay.wire import File, Origin
 from tests import records
 from tests.daemon.parts import DOCUMENT, WORK
 from tests.firmware_bridge.sources import feeding
@@ -52,16 +54,20 @@ def unit_messages():
             ]
         return b"".join(encode(UnitMessage("u", 1, n / 2, body)) for n, body in enumerate(bodies))
 
-    return [flight(kind) for kind in CHANNEL_KINDS]
+    return [*map(flight, CHANNEL_KINDS), b"".join(_added(0))]
+
+
+def _added(number):
+    return [bytes.fromhex(frame) for frame in _sample("release-1.1/messages.json")[number]]
 
 
 def agent_messages():
     sample = _sample("protocol-v1.json").values()
-    return [bytes.fromhex(each["hex"]) for each in sample if "unit" not in each["fields"]]
+    return [bytes.fromhex(one["hex"]) for one in sample if "unit" not in one["fields"]] + _added(1)
 
 
 def relay_messages():
-    return [bytes.fromhex(frame) for frame in _sample("relay-wire-v1.json")["messages"].values()]
+    return [*map(bytes.fromhex, _sample("relay-wire-v1.json")["messages"].values()), *_added(2)]
 
 
 def serial_frames():
@@ -104,6 +110,19 @@ def log_tables():
     return [*_encoded(*texts, dated), texts[0].encode("utf-16")]
 
 
+def iperf3():
+    rows = (f"[  5] {n}.00-{n + 1}.00 sec 1.2 MBytes 9.8 Mbits/sec\n" for n in range(3))
+    sums = [{"sum": {"start": n, "end": n + 1, "bits_per_second": 1e6}} for n in range(2)]
+    return _encoded("".join(rows), json.dumps({"start": {"test_start": {}}, "intervals": sums}))
+
+
+def manifests():
+    file = File("a", b"photo", 5, bytes(32))
+    lines = [arrival(file, Origin(source=file, source_kept=True), "a/p")]
+    lines += [arrival(file, Origin(), "a/q"), line_for("dropped", file)]
+    return _encoded("".join(json.dumps(line | {"time": "2030"}) + "\n" for line in lines))
+
+
 def srsran():
     ue = {"rnti": 17921, "pusch_snr_db": 21.5}
     old = {"cell_container": {"ue_list": [{"ue_container": {"ue_rnti": 70, "ul_snr": 9.0}}]}}
@@ -122,8 +141,13 @@ def iw():
 
 
 def chirpstack():
-    old = {"devEUI": "AQIDBAUGBwg=", "rxInfo": [{"loRaSNR": 7.5, "gatewayID": "01" * 8}]}
-    more = {"time": "2025-05-01T10:00:00Z", "txInfo": {"modulation": {"lora": {}}}}
+    lora = {"bandwidth": 125000, "spreadingFactor": 7}
+    old = {
+        "txInfo": {"dr": 3, "frequency": 903e6},
+        "devEUI": "AQIDBAUGBwg=",
+        "rxInfo": [{"loRaSNR": 7.5, "gatewayID": "01" * 8}],
+    }
+    more = {"time": "2025-05-01T10:00:00Z", "txInfo": {"modulation": {"lora": lora}}}
     return _encoded(
         f"application/1/up {feeding.uplink_v4('0102030405060708', 5.25, 0, **more)}\n" * 2,
         json.dumps(old | {"publishedAt": "2021-01-01T00:00:00.123456789Z"}, indent=1),
@@ -153,6 +177,8 @@ def ground_requests():
         ("push", DOCUMENT | {"control": {"tick_s": 0.5}, "radio": {"los_a": 4.0}}),
         ("revert", 1),
         ("revoke", "ops"),
+        ("admit", {"id": "c", "settings": WORK, "token_hash": "ab" * 32}),
+        ("shut_out", {"id": "a"}),
     ]
     dated = {"clock": "now", "ttl_s": 60.0}
     questions = [
@@ -162,6 +188,8 @@ def ground_requests():
         {"type": "revisions", "count": 2},
         {"type": "outcome", "id": "1-a"},
         {"type": "keys"},
+        {"type": "files", "user": "a", "count": 3},
+        {"type": "urgent", "file": "ab" * 6, **dated},
     ]
     runs = [
         [

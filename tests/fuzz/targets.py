@@ -45,6 +45,7 @@ from firmware_bridge.protocol import (
 )
 from firmware_bridge.protocol.limits import valid_id
 from firmware_bridge.relay import wire as relay_wire
+from firmware_bridge.relay.centre.manifest import Manifest, manifest_path
 from firmware_bridge.sources.chirpstack import read_chirpstack
 from firmware_bridge.sources.devices import DeviceMap
 from firmware_bridge.sources.iw import read_iw
@@ -146,7 +147,12 @@ def settings_file(data, folder):
 
 def log_table(data, folder):
     path, used = _saved(data, folder / "log.csv"), 0
-    for reader, column in (read_channel_log, SNR), (read_rate_log, RATE):
+    numbered = SNR.named("3", "--snr-column")
+    for reader, column in (
+        (read_channel_log, SNR),
+        (read_rate_log, RATE),
+        (read_channel_log, numbered),
+    ):
         with suppress(InputError):
             for times, values in reader(path, column, TIME, USER).users.values():
                 assert all(map(math.isfinite, [*times, *values]))
@@ -177,6 +183,13 @@ def mavlink_source(data, folder):
             crc = common.x25crc(bytes([*mended[at + 1 : end], kind.crc_extra])).crc
             mended[end : end + 2] = crc.to_bytes(2, "little")
     return source(read_mavlink, data, folder) + source(read_mavlink, bytes(mended), folder)
+
+
+def manifest(data, folder):
+    manifest_path(folder).parent.mkdir(exist_ok=True)
+    _saved(data, manifest_path(folder))
+    (found := Manifest(folder)).refresh()
+    return len([found.state(line) for line in found.files.values()])
 
 
 def device_map(data, folder):
@@ -260,6 +273,8 @@ TARGETS = {
     "quantities": Target(quantity, seeds.quantities),
     "settings": Target(settings_file, seeds.settings_files, (InputError,)),
     "log-tables": Target(log_table, seeds.log_tables),
+    "iperf3": Target(log_table, seeds.iperf3),
+    "manifests": Target(manifest, seeds.manifests),
     "source-table": Target(table_source, seeds.log_tables, (LogError,)),
     "source-srsran": Target(partial(source, read_srsran), seeds.srsran, (LogError,)),
     "source-iw": Target(partial(source, read_iw), seeds.iw, (LogError,)),

@@ -68,6 +68,22 @@ def made_up(users, times_s, left=lambda time_s: 1 - time_s / 100):
     return entries
 
 
+def test_a_removed_user_keeps_its_totals_and_its_stranded_data_is_told(draw, tmp_path):
+    def view(time_s, **users):  # waiting, raw, output, received, sent
+        table = np.array([[*row, 1, 1] for row in users.values()], "<f4").T.tobytes()
+        fixed = {"reported_bps": 5, "estimated_bps": 7, "satellite_down": False, "latency_s": 9}
+        return [form.VIEW, time_s, {"users": [*users], "table": table, "bottleneck": ""} | fixed]
+
+    a = 0, 0, 0, 1000, 1000
+    entries = [entries_of(SAMPLE)[0], view(1, a=a, b=(0, 300, 0, 800, 500)), view(2, a=a)]
+    result, page = draw(write(tmp_path / "one", entries))
+    assert (result["received_bits"], result["sent_bits"]) == (1800, 1500)
+    assert "300 bit of removed users stayed stranded" in " ".join(page.texts)
+    result, page = draw(write(tmp_path / "two", [*entries, view(3, a=a, b=(0, 0, 0, 0, 300))]))
+    assert (result["received_bits"], result["sent_bits"]) == (1800, 1800)
+    assert "stranded" not in " ".join(page.texts)
+
+
 def test_version_1_draws_whole_without_the_controller(draw, monkeypatch):
     monkeypatch.setattr(Controller, "__init__", None)
     result, page = draw(SAMPLE)

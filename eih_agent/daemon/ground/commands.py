@@ -203,7 +203,8 @@ class Commands:
                 f"the hub is at revision {journal.revision}, not {command.if_revision}; "
                 f"the last change was {last['action']} by {last['by'] or 'the hub'}",
             )
-        scenario = edits.with_document(self._live.file, _edited(journal, command))
+        known = self._live.mission.controller.scenario.users
+        scenario = edits.with_document(self._live.file, _edited(journal, command), known)
         facts = {"by": holder.name, "key": holder.key, "id": command.id}
         revoked, trial = journal.revoked, None if _ends_trial(command) else journal.trial
         if command.type == "revoke":

@@ -10,6 +10,7 @@ from firmware_bridge.relay.wire import File, Origin
 
 FORMAT = 1
 Line = dict[str, Any]
+_ARRIVAL = dict.fromkeys(("time", "file", "user", "name", "path"), str) | {"size_bytes": int}
 
 
 def manifest_path(folder: Path) -> Path:
@@ -68,8 +69,11 @@ class Manifest:
             if line["event"] == "dropped":
                 self._fates.setdefault(line["file"], "gone")
             else:
+                if any(type(line[key]) is not kind for key, kind in _ARRIVAL.items()):
+                    return
+                self.state(line)  # or it would fail later, on the screen
                 self.files.pop(line["path"], None)
                 self.files[line["path"]] = line
                 self._fates[line["file"]] = "arrived"
-        except (ValueError, KeyError, TypeError):  # cut short by a crash, and written again
+        except (ValueError, KeyError, TypeError, RecursionError):  # torn by a crash, or edited
             pass

@@ -11,6 +11,7 @@ from eih_agent.daemon.ground.commands import CHANGES
 from eih_agent.settings.fields import settings_of
 from eih_agent.settings.model import Scenario
 from eih_agent.state import journal, writes
+from firmware_bridge.protocol import Hello, Progress, UnitMessage
 from tests.daemon.parts import DOCUMENT, WORK, Parts, failing
 from tests.support import wait_until
 
@@ -259,3 +260,20 @@ def test_any_request_gets_one_answer_and_no_crash(hub):
         assert "reason" in answer or answer["revision"] == 1
 
     check()
+
+
+def test_removing_a_user_tells_what_is_stranded_and_keeps_the_total(tmp_path):
+    hub = Parts(tmp_path)
+    report = Progress(["a"], received_bits=[24e3], sent_bits=[8e3], stored_raw_bits=[16e3])
+    hub.controller.receive(UnitMessage("relay", 1, 0.0, report), hub.live.mission.now())
+    assert "2 kB stays stranded" in hub.change("remove", ["a"])["changes"]
+    assert hub.status()["sent_bits"] == 8e3
+
+
+def test_a_relay_that_is_set_up_and_never_joins_is_an_alert(tmp_path, monkeypatch):
+    monkeypatch.setattr("eih_agent.daemon.ground.queries._RELAY_START_S", 0)
+    relay = {"store": "s", "listen": "ipc://a", "collector": "ipc://b"}
+    hub = Parts(tmp_path, DOCUMENT | {"relay": relay})
+    assert hub.alerts() == ["relay_missing"]
+    hub.controller.receive(UnitMessage("relay", 1, 0.0, Hello([])), hub.live.mission.now())
+    assert hub.alerts() == []

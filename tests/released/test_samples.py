@@ -1,0 +1,63 @@
+"""What release 1.1 stored and sent still opens. Release 1.0's samples are beside their readers."""
+
+import json
+import shutil
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from eih_agent.cli.main import main
+from firmware_bridge.relay.centre.manifest import Manifest
+from firmware_bridge.relay.hub.spool import Spool
+from tests.daemon.parts import Parts
+from tests.firmware_bridge.relay.ends import Site
+from tests.released.samples import MESSAGES, SPLIT
+from tests.support import wait_until
+
+SAMPLES = Path(__file__).parents[1] / "samples/release-1.1"
+
+
+@pytest.fixture
+def stored(tmp_path):
+    shutil.unpack_archive(SAMPLES / "stored.tar.gz", tmp_path, filter="data")
+    return tmp_path
+
+
+def test_messages():
+    saved = json.loads((SAMPLES / "messages.json").read_text())
+    for frames, (read, messages) in zip(saved, MESSAGES.items(), strict=True):
+        assert [read(bytes.fromhex(frame)) for frame in frames] == messages
+
+
+def test_the_store_its_uploads_the_books_and_the_manifest(stored):
+    sizes = {upload.name: upload.size for upload in Spool(stored / "store/uploads").uploads()}
+    assert sizes == {b"put": 5, b"half": 2}
+    with ExitStack() as stack:
+        site = Site(stack, stored)
+        agent = site.agent()
+        site.hub(), site.collector()
+        files = {"early": b"early", "preview": b"small", "alarm": b"leak", "put": b"whole"}
+        files = {f"a/{name}": data for name, data in (files | {"split": SPLIT}).items()}
+        site.await_files(files)
+        wait_until(lambda: agent.reports)
+        [kept] = (file for file in agent.ask("files").files if file["state"] == "original")
+        agent.ask("original", file=kept["file"])
+        site.await_files(files | {"a/photo": b"a large photo"})
+    manifest = Manifest(site.out)
+    manifest.refresh()
+    assert manifest.state(manifest.files["a/early"]) == "original"
+    assert manifest.state(manifest.files["a/preview"]) == "arrived"
+
+
+def test_the_state(stored):
+    hub = Parts(stored / "state")
+    assert not hub.store.damage and hub.get("control.landing_reserve_s") == 90
+    assert list(hub.live.journal.admissions) == ["phone"]
+    assert hub.status()["users"]["rate_bps"][0] == pytest.approx(2e6)
+
+
+def test_the_flight_record(stored, capsys):
+    assert main(["report", str(stored / "flight.eihrec"), "-o", str(stored / "p"), "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["losses"], result["received_bits"]) == ([], pytest.approx(40e6))
