@@ -29,7 +29,7 @@ lint-js:
 		eih_agent firmware_bridge
 	tests/javascript/node_modules/.bin/tsc -p tests/javascript
 
-# docs/testing.md says what each of the longer runs shows, and what it needs.
+# docs/developing/testing.md says what each of the longer runs shows, and what it needs.
 test-install: $(VENV)/.dev
 	$(SLOW) tests/platforms
 

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs or upgrades the hub's services. docs/deployment.md is the manual.
+# Installs or upgrades the hub's services. docs/operating/deployment.md is the manual.
 #
 # A release is built beside the one in use, and then tried through units in /run, which outrank
 # the installed ones. Nothing that outlasts a reboot points at it until it has run.
@@ -338,7 +338,7 @@ The agent is running, and starts at each boot. Next:
      station, delete that secret here, and put this board's address in that ground.toml.
   3. Open the ground endpoint: in hub.toml set ground.endpoint to "tcp://0.0.0.0:7450", let
      that port through any firewall, then: systemctl restart eih-agent
-  4. For each unit that this hub needs, add its table or file (docs/deployment.md), then:
+  4. For each unit that this hub needs, add its table or file (docs/operating/deployment.md), then:
      systemctl enable --now eih-relay    # or eih-wifi, eih-tc, eih-cgroup, eih-serial, eih-source@NAME
 EOF
 }

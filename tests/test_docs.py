@@ -6,23 +6,30 @@ Examples that need a flying hub or a unit are run beside the tests of those, fro
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tomllib
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
 from eih_agent import load_scenario
 from eih_agent.cli.main import main, parse
+from eih_agent.ground.remedies import REMEDIES
+from eih_agent.settings.centre import CentreFile, Login
 from eih_agent.settings.fields import Table, Tables, settings_of
 from eih_agent.settings.load import parse_scenario, read_document
 from eih_agent.settings.model import Scenario
+from eih_agent.settings.relay import SensorFile
+from tests.firmware_bridge.relay.ends import photo, write
 from tests.hubs import WORKED_EXAMPLE
-from tests.namespaces import need
+from tests.namespaces import namespace, need, veth
+from tests.support import wait_until
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*/*.md"))]
 ENDS_BY_ITSELF = ("plan", "compare", "size", "simulate", "report", "replay", "check")
 WITH_EIH = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -54,7 +61,7 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
-    assert page.name == "README.md" or f"(docs/{page.name})" in text(PAGES[0])
+    assert page.name == "README.md" or f"({page.relative_to(ROOT)})" in text(PAGES[0])
 
 
 @each_page
@@ -76,9 +83,9 @@ def test_examples_run_as_shown(page, tmp_path, monkeypatch, capsys):
                     assert printed == (shown or printed)
 
 
-@pytest.mark.parametrize("name", ["estimation", "sources"])
+@pytest.mark.parametrize("name", ["logs", "sources"])
 def test_console_examples_print_what_is_shown(name, tmp_path):
-    found = blocks(ROOT / f"docs/{name}.md")
+    found = blocks(ROOT / f"docs/integrating/{name}.md")
     (tmp_path / "flight.csv").write_text(next(code for kind, code, _ in found if kind == "text"))
     [session] = [code for kind, code, _ in found if kind == "console"]
     command, *shown = session.removeprefix("$ ").splitlines()
@@ -92,9 +99,14 @@ def test_console_examples_print_what_is_shown(name, tmp_path):
 @pytest.mark.parametrize(
     ("page", "begins", "then", "shows"),
     [
-        ("README.md", "eih plan", "", "cam-1"),
         (
-            "docs/relay.md",
+            "README.md",
+            "eih setup",
+            "until cat site/centre/received/hub/cam/*; do sleep 0.1; done",
+            "leak",
+        ),
+        (
+            "docs/integrating/relay.md",
             "mkdir trial",
             "until cat received/gas/note; do sleep 0.05; done",
             "leak",
@@ -103,13 +115,14 @@ def test_console_examples_print_what_is_shown(name, tmp_path):
 )
 def test_walkthroughs_run_word_for_word(page, begins, then, shows, tmp_path):
     """In namespaces of their own, where the default ports are free and no process can stay."""
-    need("unshare", "ip")
+    need("unshare", "ip", "curl")
+    (tmp_path / "README.md").write_text("leak in hall 2")
     (tmp_path / "config").symlink_to(ROOT / "config")
     (tmp_path / "docs").mkdir()
     (tmp_path / "docs/note").write_text("leak in hall 2")
     [script] = [code for _, code, _ in blocks(ROOT / page) if code.startswith(begins)]
     apart = ["unshare", "--net", "--pid", "--fork", "--kill-child", "sh", "-ec"]
-    env = WITH_EIH | {"EIH_ENDPOINT": f"ipc://@{tmp_path.name}"}
+    env = WITH_EIH | {"no_proxy": "*", "EIH_ENDPOINT": f"ipc://@{tmp_path.name}"}
     result = subprocess.run(
         [*apart, f"ip link set lo up\n{script}{then}"],
         cwd=tmp_path,
@@ -120,6 +133,38 @@ def test_walkthroughs_run_word_for_word(page, begins, then, shows, tmp_path):
     )
     assert result.returncode == 0, result.stderr
     assert shows in "".join(result.stdout.splitlines()[-12:])
+
+
+@pytest.mark.root
+def test_the_walk_through_delivers_a_photo_across_three_machines(tmp_path):
+    need("unshare", "curl")
+    page = ROOT / "docs/operating/walk-through.md"
+    setup, start_centre, start_hub, send = (code for kind, code, _ in blocks(page) if kind == "sh")
+    with ExitStack() as stack:
+        spaces = {name: stack.enter_context(namespace()) for name in ("centre", "hub", "sensor")}
+        veth("sat", (spaces["centre"], "10.2.0.2/24"), (spaces["hub"], "10.2.0.1/24"))
+        veth("air", (spaces["hub"], "10.1.0.1/24"), (spaces["sensor"], "10.1.0.2/24"))
+
+        def on(machine, script):
+            shell = "unshare", "--pid", "--fork", "--kill-child", "sh", "-ec", f"{script}wait"
+            options = {"cwd": tmp_path / machine, "env": WITH_EIH | {"no_proxy": "*"}}
+            run = stack.enter_context(subprocess.Popen(spaces[machine].command(*shell), **options))
+            stack.callback(run.kill)
+            return run
+
+        write(tmp_path, {"centre/.keep": b"", "sensor/photo.jpg": photo()})
+        assert on("centre", setup).wait() == 0
+        shutil.copytree(tmp_path / "centre/site/hub", tmp_path / "hub/hub")
+        shutil.copytree(tmp_path / "centre/site/sensors/cam", tmp_path / "sensor/cam")
+        on("centre", start_centre), on("hub", start_hub)
+        assert on("sensor", send).wait() == 0
+        arrived = tmp_path / "centre/site/centre/received/hub/cam/photo.jpg"
+        assert wait_until(arrived.exists, 60) and arrived.read_bytes() == photo()
+
+
+def test_every_alert_is_explained():
+    explained = text(ROOT / "docs/operating/symptoms.md")
+    assert [kind for kind in REMEDIES if f"`{kind}`" not in explained] == []
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("config/*.toml")), ids=lambda path: path.stem)
@@ -135,4 +180,6 @@ def test_every_setting_is_documented():
                 yield from keys(setting.kind.of)
 
     quoted = " ".join(re.findall(r"`[^`\n]+`", " ".join(map(text, PAGES))))
-    assert set(keys(Scenario)) <= set(re.findall(r"\w+", quoted))
+    toml = [code for page in PAGES for kind, code, _ in blocks(page) if kind == "toml"]
+    every = {key for table in (Scenario, CentreFile, Login, SensorFile) for key in keys(table)}
+    assert every <= set(re.findall(r"\w+", " ".join([quoted, *toml])))

@@ -1,4 +1,4 @@
-"""The public face is what docs/library.md says it is."""
+"""The public face is what docs/reference/library.md says it is."""
 
 import dataclasses
 import re
@@ -9,7 +9,7 @@ import pytest
 import eih_agent
 
 ROOT = Path(__file__).parents[1]
-PAGE = (ROOT / "docs/library.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs/reference/library.md").read_text(encoding="utf-8")
 
 
 def section(title):

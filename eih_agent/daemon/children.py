@@ -26,7 +26,9 @@ def unwind_on_signals() -> None:
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
     """A private folder for sockets and logs. $TMPDIR may be too deep for a socket's path."""
-    with tempfile.TemporaryDirectory(prefix="eih-", dir="/tmp") as name:
+    with tempfile.TemporaryDirectory(
+        prefix="eih-", dir=None if len(tempfile.gettempdir()) < 40 else "/tmp"
+    ) as name:
         yield Path(name)
 
 

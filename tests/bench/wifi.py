@@ -25,7 +25,7 @@ from tests.namespaces import namespace
 from tests.support import running, wait_until
 
 SNRS_DB = {"near": 32, "middle": 15, "far": 6.5}
-MODULES = "virtio_pci 9pnet_virtio 9p sch_htb sch_ingress cls_u32 act_mirred ifb mac80211_hwsim"
+MODULES = "virtio_pci 9pnet_virtio 9p mac80211_hwsim sch_htb sch_tbf sch_ingress cls_u32 act_mirred"
 INIT = """#!/busybox sh
 for module in /modules/*; do
     case $module in *hwsim*) /busybox insmod $module radios=4 ;; *) /busybox insmod $module ;; esac
@@ -56,7 +56,7 @@ SETTLE_S, WINDOW_S = 25, 30
 def boot(kernel):
     [version] = (path.name for path in (kernel / "lib/modules").iterdir())
     subprocess.run(["depmod", "-b", kernel, version], check=True)
-    ask = ["modprobe", "-d", kernel, "-S", version, "--show-depends", "-a", *MODULES.split()]
+    ask = ["modprobe", "-d", kernel, "-S", version, "--show-depends", "-a", *MODULES.split(), "ifb"]
     lines = subprocess.check_output(ask, text=True).splitlines()
     modules = dict.fromkeys(line.split()[1] for line in lines if line.startswith("insmod"))
     inside = f"cd {shlex.quote(str(Path.cwd()))}; export PATH=/usr/sbin:/usr/bin TMPDIR=/run; "
@@ -144,7 +144,7 @@ def controlled(hub, routes, port, data_bits, priorities):
             granted.append([hz / 20e6 for hz in watcher.schedule.bandwidth_hz])
 
     with (
-        running("up", "-c", "/run/hub.toml", prefix=hub.command()) as up,
+        running("up", "-c", "/run/hub.toml", prefix=hub.command(), stdout=subprocess.DEVNULL) as up,
         Unit("watcher", ["compute"], endpoint="ipc:///run/units") as watcher,
     ):
         wait_until(lambda: time.sleep(1) or "ifb" in hub.run("ip -details link"), 60)

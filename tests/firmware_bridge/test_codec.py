@@ -67,12 +67,12 @@ def test_unknown_fields_and_integer_keys_are_ignored(kind):
 
 @pytest.mark.parametrize("kind", MESSAGES)
 def test_the_manual_names_every_field(kind):
-    manual = (ROOT / "docs/protocol.md").read_text()
+    manual = (ROOT / "docs/reference/protocol.md").read_text()
     assert [name for name in SAMPLES[kind]["fields"] if f"`{name}`" not in manual] == []
 
 
 def test_the_manuals_bytes_are_the_hello_sample():
-    block = (ROOT / "docs/protocol.md").read_text().split("```text\n")[1].split("```")[0]
+    block = (ROOT / "docs/reference/protocol.md").read_text().split("```text\n")[1].split("```")[0]
     digits = " ".join(line.partition("  ")[0] for line in block.splitlines())
     assert bytes.fromhex(digits).hex() == SAMPLES["hello"]["hex"]
 

@@ -220,7 +220,7 @@ def test_a_bad_name_or_role_fails_at_the_start(endpoint, name, roles):
 
 
 def test_the_unit_in_the_manual_works(agent, endpoint):
-    page = (ROOT / "docs/writing-a-unit.md").read_text()
+    page = (ROOT / "docs/integrating/writing-a-unit.md").read_text()
     script = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
     assert len([line for line in script.splitlines() if line]) <= 22
     options = {"env": os.environ | {"EIH_ENDPOINT": endpoint}, "cwd": ROOT, "text": True}

@@ -108,7 +108,9 @@ def test_each_mistake_fails_its_own_rule_and_no_other():
 
 
 def test_the_manuals_unit_and_our_drivers_pass_and_curve_admits_only_listed_keys():
-    script = re.search(r"```python\n(.*?)```", (ROOT / "docs/writing-a-unit.md").read_text(), re.S)
+    script = re.search(
+        r"```python\n(.*?)```", (ROOT / "docs/integrating/writing-a-unit.md").read_text(), re.S
+    )
     settings = "-c", ROOT / "config/drivers.toml"
     units = {"my-radio": ["--", sys.executable, "-c", script[1]]}
     for kind in ("tc", "cgroup", "serial"):

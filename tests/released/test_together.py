@@ -41,7 +41,7 @@ def ctl(version, line):
 
 def radio(version, folder):
     """The unit of the release's own manual."""
-    page = (version.source / "docs/writing-a-unit.md").read_text()
+    page = next((version.source / "docs").rglob("writing-a-unit.md")).read_text()
     code = re.search(r"```python\n(.*?)```", page, re.S)[1]
     endpoint = "from eih_agent import load_scenario as s; print(s('hub.toml').agent.endpoint)"
     where = f"import os; os.environ['EIH_ENDPOINT'] = {version.python(endpoint).strip()!r}\n"

@@ -1,4 +1,4 @@
-"""What goes wrong in flight, done to a real daemon. docs/faults.md lists the other such tests."""
+"""What goes wrong in flight, done to a real daemon."""
 
 import errno
 import json

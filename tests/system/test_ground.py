@@ -243,7 +243,7 @@ def test_watch_in_a_terminal_shows_when_the_hub_falls_silent(hub):
 
 
 def test_the_manuals_examples_run(hub, monkeypatch, capsys):
-    manual = (Path(__file__).parents[2] / "docs/ground.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/operating/ground.md").read_text()
     commands = re.findall(r"^eih (ctl .*)$", manual.replace("hub/", ""), re.MULTILINE)
     monkeypatch.chdir(hub.folder)
     assert len(commands) > 8

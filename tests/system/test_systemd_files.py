@@ -38,7 +38,7 @@ def test_systemd_accepts_every_line_and_would_not_accept_a_wrong_one(tmp_path):
 def test_the_sandbox_scores_2_or_less_and_as_the_manual_says(unit):
     score = ["security", "--offline=true", unit]
     assert analyze(*score, "--threshold=20").returncode == 0
-    manual = (PROJECT / "docs/deployment.md").read_text()
+    manual = (PROJECT / "docs/operating/deployment.md").read_text()
     (stated,) = re.findall(rf"^\| `{unit.stem}\w*` \|.* (\d\.\d) \|$", manual, re.MULTILINE)
     if analyze("--version").stdout.startswith("systemd 252 "):  # the weights differ by version
         assert f": {stated} " in analyze(*score).stdout.splitlines()[-1]

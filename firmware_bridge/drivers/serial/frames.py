@@ -1,4 +1,4 @@
-"""The frames on the serial line, version 1. No I/O; docs/serial.md gives the layout."""
+"""The frames on the serial line, version 1. No I/O; docs/integrating/serial.md gives the layout."""
 
 import struct
 import zlib
