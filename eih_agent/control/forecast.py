@@ -14,8 +14,8 @@ _GUESSED_RADIO, _REPORTED_RADIO, _MEASURED_RADIO = 0.7, 0.4, 0.03
 _GUESSED_LINK, _MEASURED_LINK = 0.25, 0.03
 _GUESSED_CPU, _MEASURED_CPU = 0.15, 0.03
 # And more, for each unit of a channel's relative swing, and for a link that is wholly unsteady.
-_RADIO_GAIN, _RADIO_LOSS = 3.0, 0.7  # serving users at their best moments makes gains likelier
-_LINK_GAIN, _LINK_LOSS = 0.31, 0.31
+_RADIO_GAIN, _RADIO_LOSS = 3.0, 0.9  # serving users at their best moments makes gains likelier
+_LINK_GAIN, _LINK_LOSS = 0.25, 0.37
 _MOST = 1.5
 
 

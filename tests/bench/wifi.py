@@ -114,13 +114,15 @@ def network():
         Path("/run/hostapd.conf").write_text("interface=wlan0\nssid=hub\nhw_mode=g\nchannel=1\n")
         stack.enter_context(process(*hub.command("hostapd", "/run/hostapd.conf")))
         wait_until(lambda: "ssid hub" in hub.run("iw dev"))
-        for number, space in enumerate(stations, 1):
-            space.run(f"iw dev wlan{number} connect -w hub 2412")
         yield hub, [(s, f"10.1.0.{n}", hub, "10.1.0.1") for n, s in enumerate(stations, 2)]
 
 
 def measure(routes, port, wait=time.sleep, settle_s=5):
     """Each station's rate, and its share of the stations' airtime."""
+    for number, (space, *_) in enumerate(routes, 1):  # An idle station may have given up.
+        for _ in range(5):
+            if "Not connected" in space.run(f"iw dev wlan{number} link"):
+                space.run(f"iw dev wlan{number} connect -w hub 2412")
     with flowing(*((*route, port + n) for n, route in enumerate(routes))) as delivered:
         wait(settle_s)
         bits, air_s = delivered(), json.loads(Path("/run/airtime").read_text())

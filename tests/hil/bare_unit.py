@@ -1,4 +1,4 @@
-"""A unit written from docs/reference/protocol.md on a bare DEALER, with one mistake of your choice."""
+"""A unit written from the protocol's page on a bare DEALER, with one mistake of your choice."""
 
 import math
 import os
