@@ -1,39 +1,34 @@
 """Shares of airtime, kept by limiting each sender's rate. No I/O.
 
-A share of the air is that share of the sender's rate alone, which only a measurement can tell.
-Nobody is limited until one sender is seen to lose by the others, so separate links run free.
-From then on each is held to its share, except the fastest, which takes up whatever is left.
+Each sender is held to its share over its cost, except the fastest, which takes up whatever is
+left. The limits swing about their means, which shows `Costs` whose bits are dear.
 
-Senders are measured whenever they happen to be alone, and otherwise in turns:
-
-| Step of a turn                  | Shows                       | So that                         |
-|---------------------------------|-----------------------------|---------------------------------|
-| its limit is lifted             | what it costs the others    | it may keep what cost nothing   |
-| the others are held to a trickle | its rate alone             | its share is known as a rate    |
-
-On shared air a turn wastes nothing, and its sender repays it. Other turns come out of a budget.
+Where the senders may not share a medium, holding them back is a trial. It stands if somebody
+gains by it. If not, all run free for a good while.
 """
 
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from statistics import median, median_low
 from typing import NamedTuple
 
+from firmware_bridge.drivers.costs import Costs
 from firmware_bridge.drivers.htb import SLOW_BPS
-from firmware_bridge.drivers.senders import PACKET_BITS, Arrivals, Sample, Sender
+from firmware_bridge.drivers.senders import PACKET_BITS, Arrivals, Sender
 from firmware_bridge.protocol import Schedule
 
+# A frame's time varies with its luck, and too few in a window make all senders look alike.
+_WINDOW_S, _LONGEST_WINDOW_S, _ENOUGH_PACKETS, _LEAST_PACKETS = 1.5, 4.0, 400, 10
+_SETTLED_S = 2.0
+_DOUBT, _DOUBT_WITH_RADIO = 1.5, 0.3
+_SWING = 0.12  # of the air
+_FLOOD, _FLOOD_S = 0.2, 6.0  # of the air beyond its share, for longer than TCP would
+_EASING_S = 1.0  # a share falls no faster, or TCP would time out
+_REPAYMENT_S, _MOST_OWED_S = 8.0, 1.0
 _GAIN = 1.2  # a rate that rises by less may only have wavered
-_SHORT = 0.85  # of its share: a sender with less is losing air, or its link has changed
-_QUIET = 0.2  # of the air, the most that others may take while a sender is measured
-_FREE, _NO_LOSS = 0.25, 0.1  # of the air: gained at no cost to count, and lost to be noise
-_TRICKLE, _ALL_TRICKLES = 0.01, 0.05  # of the air; TCP is slow to come back from nothing
-_REPAYMENT_S, _MOST_OWED_S = 4.0, 2.0
-_BUDGET, _MOST_BUDGET_S = 0.04, 1.2  # of the air, for turns that nobody repays
-_SETTLED_S, _LEAST_GAP_S, _HELD_GAP_S, _FREE_GAP_S = 0.9, 4.0, 20.0, 120.0
-_CALM_S = 2.5  # TCP takes this long to get over a turn, and until then anybody may look short
-_PATIENCE_S, _LONGEST_STEP_S = 3.0, 6.0
-_LEAST_YIELD = 0.3  # of the radio's account: a sender with less has no more to send
+_ALIKE = 2.0  # on one channel, senders that are left alone get much the same rate
+_TRIAL_S, _UNALIKE_S, _VERDICT_S = 4.0, 30.0, 120.0
 
 
 class Claim(NamedTuple):
@@ -69,284 +64,178 @@ def claims(schedule: Schedule, minors: Mapping[str, int], other: int) -> dict[in
 @dataclass(eq=False)
 class _User(Sender):
     claim: Claim = field(default_factory=Claim)
-    share: float = 0.0  # with what idle users lend it
-    spare: float = math.inf  # airtime beyond that which costs the others nothing
+    share: float = 0.0  # with what others lend it
+    hungry: bool = False  # it would send more if it could
+    free_bps: float = 0.0  # its rate before the trial
     balance_s: float = 0.0  # airtime that it is owed
+    flooding_s: float = 0.0
+    window_bits: float = 0.0
     unbooked_bits: float = 0.0
-    turn_s: float = -math.inf  # when it was last measured
-    suspect: bool = False  # of having changed since
-    wait_s: float = _LEAST_GAP_S  # doubles with each turn that shows nothing new
-    short_s: float = 0.0  # for how long it has had less than its share
-    gains: bool = True  # whether its last turn raised its rate
-    sample: Sample = field(default_factory=Sample)
-
-
-@dataclass
-class _Turn:
-    user: _User
-    before_bps: dict[_User, float]
-    short: bool
-    was_limited: bool
-    step_s: float  # when this step began
-    alone: bool  # which step it is
-    known_bps: float  # its rate alone, before
-    lifted: Sample = field(default_factory=Sample)
-    lost: float = 0.0  # of the air, by the others, with its limit lifted
-    taken_s: float = 0.0  # from the others, in all
 
 
 class Air:
     """Call `grant` for each schedule and `step` a few times a second, then set `limits`."""
 
-    def __init__(self, minors: Iterable[int]) -> None:
+    def __init__(self, minors: Iterable[int], one_channel: bool = False) -> None:
         self._users = {minor: _User() for minor in minors}
-        self._busy: list[_User] = []
-        self.shared = False  # whether anyone was ever seen to lose by the others
-        self._yield = 0.0  # the best rate alone, over the radio's account of it
-        self._budget_s = _MOST_BUDGET_S
-        self._turn: _Turn | None = None
-        self._now = 0.0
-        self._turned_s = -math.inf
+        self._costs = Costs()
+        self.shared = self._one_channel = one_channel
+        self._on_trial = self._tried = False
+        self._filler: _User | None = None
+        self._radio_bps = 0.0  # the usual, for a sender that the radio has not heard
+        self._free_bps = 0.0  # what all carried together when nobody was last held
+        self._full = False  # whether the air has been, all through this window
+        self._windows = 0
+        self._now = self._window_s = self._due_s = 0.0
 
     def grant(self, claims: Mapping[int, Claim]) -> None:
         self._users = {minor: self._users[minor] for minor in claims}
         for minor, claim in claims.items():
             self._users[minor].claim = claim
-        self._lend()
-        self._limit()
+        self._share_out(0.0)
 
-    def hear(self, minor: int, radio_bps: float) -> None:
-        """The radio's account of a sender's rate alone. Only its changes and ratios count."""
-        self._users[minor].radio_bps = radio_bps
+    def hear(self, minor: int, radio_bps: float) -> float:
+        """Take the radio's account of a sender's rate alone, and return it smoothed."""
+        if not self._radio_bps:  # the costs were for each bit, and are now for its time
+            self._costs = Costs()
+        if self._users[minor].hear(radio_bps):
+            self._costs.forget(minor)
+        self._radio_bps = median(user.radio_bps for user in self._users.values() if user.radio_bps)
+        return self._users[minor].radio_bps
 
     def step(self, span_s: float, arrivals: Mapping[int, Arrivals]) -> None:
         self._now += span_s
-        self._budget_s = min(_MOST_BUDGET_S, self._budget_s + _BUDGET * span_s)
         for minor, user in self._users.items():
-            user.add(span_s, arrivals.get(minor, Arrivals()))
-        self._lend()
-        self._book(span_s)
-        self._measure(span_s)
-        if self._turn:
-            self._follow(self._turn, span_s)
-        elif len(self._busy) > 1:
-            self._review(span_s)
-        self._limit()
+            came = arrivals.get(minor, Arrivals())
+            user.add(span_s, came)
+            user.window_bits += came.bits
+            # What we drop says nothing of a sender's link, unless it goes on regardless.
+            over = user.rate_bps * self._cost(minor) > user.share + _FLOOD and user.limited
+            user.flooding_s = (user.flooding_s + span_s) * over
+            user.unbooked_bits += came.bits if user.flooding_s > _FLOOD_S else came.passed_bits
+            if user.hungry and user is not self._filler and self.shared:
+                owed_s = user.share * span_s - came.bits * self._cost(minor)
+                user.balance_s = _within(user.balance_s + owed_s, _MOST_OWED_S)
+            else:
+                user.balance_s = 0.0
+        self._find_the_hungry()
+        self._learn(span_s)
+        if not self._one_channel:
+            self._judge()
+        self._share_out(span_s)
 
     @property
     def blind(self) -> bool:
-        """Whether some sender is held to a rate before its own is known, which hides its time."""
-        return any(
-            u.limit_bps >= u.claim.most_bps < math.inf and not u.alone_bps for u in self._busy
-        )
+        """Whether the schedule's own rates hold every sender, which hides how long they take."""
+        busy = [user for user in self._users.values() if user.busy_s]
+        return bool(busy) and all(u.limited and u.limit_bps >= u.claim.most_bps for u in busy)
 
     def limits(self) -> dict[int, float]:
         return {minor: user.limit_bps for minor, user in self._users.items()}
 
     def take_airtime(self) -> dict[int, float]:
         """Seconds on the air since the last call, of those whose rate alone is known."""
-        taken = {}
+        taken, blind = {}, self.blind
         for minor, user in self._users.items():
-            if rate_bps := self._known_bps(user) or (user.peak_bps * self._runs_free(user)):
-                taken[minor], user.unbooked_bits = user.unbooked_bits / rate_bps, 0.0
-            elif self.blind:
-                user.unbooked_bits = 0.0
+            if self.shared and not self._on_trial:
+                cost = self._cost(minor)
+            else:
+                known = user.busy_s > _SETTLED_S and user.peak_bps and not self._on_trial
+                cost = 1 / user.peak_bps if known else 0.0
+            if cost or blind:
+                taken[minor], user.unbooked_bits = user.unbooked_bits * cost * (not blind), 0.0
         return taken
 
-    def _runs_free(self, user: _User) -> bool:
-        return not self.shared and (user.busy_s > _PATIENCE_S or len(self._busy) < 2)
+    def _load(self, minor: int, bits: float) -> float:
+        return bits / (self._users[minor].radio_bps or self._radio_bps or 1.0)
 
-    def _known_bps(self, user: _User) -> float:
-        """Its rate on the air, or 0."""
-        by_radio = self._yield * (user.radio_bps or 0.0)
-        return max(user.alone_bps, _LEAST_YIELD * by_radio) if user.alone_bps else by_radio
+    def _cost(self, minor: int) -> float:
+        """Seconds for a bit, or 0 if that is unknown."""
+        return self._costs.of(minor) * self._load(minor, 1.0)
 
-    def _capacity_bps(self, user: _User) -> float:
-        """A lower bound will do: it errs towards too little air."""
-        return self._known_bps(user) or max(user.peak_bps, SLOW_BPS)
-
-    def _lend(self) -> None:
-        self._busy = [user for user in self._users.values() if user.busy_s]
-        idle = max(0.0, 1 - sum(user.claim.share for user in self._busy))
-        for user in self._busy:
-            lent = min(idle, max(0.0, user.claim.most_share - user.claim.share))
-            user.share = user.claim.share + lent
-            idle -= lent
-
-    def _book(self, span_s: float) -> None:
-        self._yield = max(
-            (
-                u.alone_bps / u.radio_bps
-                for u in self._users.values()
-                if u.alone_bps and u.radio_bps
-            ),
-            default=0.0,
-        )
+    def _find_the_hungry(self) -> None:
+        """Wi-Fi gives equal packets to all who ask, and holding some only leaves others more."""
+        busy = [user for user in self._users.values() if user.busy_s]
+        if not any(user.limited for user in busy):
+            self._free_bps = sum(user.rate_bps for user in busy)
         for user in self._users.values():
-            used_s = user.last.bits / self._capacity_bps(user)
-            user.unbooked_bits += user.last.bits
-            if user.busy_s and user.spare < math.inf and (self._turn or user.limit_bps < math.inf):
-                due_s = min(1.0, user.share + user.spare) * span_s
-                user.balance_s = _within(user.balance_s + due_s - used_s, _MOST_OWED_S)
-            else:
-                user.balance_s *= math.exp(-span_s / _REPAYMENT_S)
+            keeps_up = user.rate_bps * len(busy) >= self._free_bps / 3
+            user.hungry = user.busy_s > 0 and (user.limited or keeps_up or user.busy_s < _SETTLED_S)
 
-    def _measure(self, span_s: float) -> None:
-        """Whoever has the air to itself, be it by chance, by the schedule or in a turn."""
-        # In so short a step, one packet of a trickle can look like a flood.
-        loud_s = {
-            user: max(0.0, user.last.bits - PACKET_BITS) / self._capacity_bps(user)
-            for user in self._busy
-        }
-        all_loud_s, turn = sum(loud_s.values()), self._turn
-        for user in self._users.values():
-            its_turn = turn is not None and turn.user is user
-            if not user.busy_s or user.limited or (turn and not (its_turn and turn.alone)):
-                user.sample = Sample()
-            elif all_loud_s - loud_s[user] <= _QUIET * span_s or (
-                turn and self._now - turn.step_s > _PATIENCE_S  # somebody cannot be held
-            ):
-                others_s = (all_loud_s - loud_s[user]) * self.shared
-                user.sample.add(span_s, user.last.bits, others_s)
-                if user.sample.complete and not its_turn:
-                    fresh_bps = user.sample.rate_bps
-                    user.measured((fresh_bps + (user.alone_bps or fresh_bps)) / 2)
-                    user.sample, user.turn_s, user.suspect = Sample(), self._now, False
-            else:
-                user.sample = Sample()
-
-    def _review(self, span_s: float) -> None:
-        """Take back spare air if somebody is short, or else begin the most pressing turn."""
-        settled = [user for user in self._busy if user.busy_s >= _SETTLED_S]
-        if len(settled) < 2:
+    def _learn(self, span_s: float) -> None:
+        users = self._users
+        self._full &= any(user.hungry and not user.limited for user in users.values())
+        self._window_s += span_s
+        if self._window_s < _WINDOW_S:
             return
-        for user in settled:
-            user.short_s = user.short_s + span_s if self._is_short(user) else 0.0
-        short = {user for user in settled if user.short_s > _SETTLED_S * self.shared}
-        if self.shared and any(user.gains for user in short) and self._take_back_spare():
+        bits = {minor: user.window_bits for minor, user in users.items() if user.window_bits}
+        packets = sum(bits.values()) / PACKET_BITS
+        few = packets < (_ENOUGH_PACKETS if self._filler else _LEAST_PACKETS)
+        if few and self._window_s < _LONGEST_WINDOW_S and (self._full or self._filler):
             return
-        due = [user for user in settled if self._is_due(user, user in short)]
-        if self._budget_s <= 0:
-            due = [u for u in due if self._repays(u) and u.gains and u.balance_s > -0.1]
-        if due:
-            user = min(due, key=lambda u: (u not in short, u.turn_s, -u.share, -(u.radio_bps or 0)))
-            before_bps = {u: max(u.rate_bps(), u.rate_bps(0.4)) for u in self._busy}
-            held = user.limit_bps < user.claim.most_bps or user.limited
-            known_bps = user.alone_bps or 0.0
-            self._turn = _Turn(
-                user, before_bps, user in short, held, self._now, not held, known_bps
-            )
-            user.sample = Sample()
+        self._windows += 1
+        if self._full and packets >= _LEAST_PACKETS:
+            loads = {minor: self._load(minor, b / self._window_s) for minor, b in bits.items()}
+            self._costs.learn(loads, _DOUBT_WITH_RADIO if self._radio_bps else _DOUBT)
+        self._full = any(user.busy_s >= _WINDOW_S / 3 for user in users.values())
+        self._window_s = 0.0
+        for user in users.values():
+            user.window_bits = 0.0
 
-    def _is_short(self, user: _User) -> bool:
-        if self.shared and self._now < self._turned_s + _CALM_S:
-            return False
-        owed_bps = min(user.share * (user.alone_bps or 0.0), user.limit_bps)
-        return not user.limited and user.rate_bps() + 3 * PACKET_BITS < _SHORT * owed_bps
-
-    def _is_due(self, user: _User, short: bool) -> bool:
-        at_cap = user.limit_bps >= user.claim.most_bps and user.limited
-        if not user.claim.most_bps or (at_cap and not user.alone_bps):
-            return False
-        owes = user.balance_s < -_MOST_OWED_S / 10  # for its last turn
-        if self.shared and user.alone_bps and (owes or self._now < self._turned_s + _CALM_S):
-            return False
-        if short or user.suspect:
-            gap_s = user.wait_s if user.spare < math.inf else _SETTLED_S
-        elif user.spare < math.inf and not at_cap:
-            gap_s = max(_HELD_GAP_S, _LEAST_GAP_S * len(self._busy), 2 * user.wait_s)
+    def _judge(self) -> None:
+        """Begin or end a trial of whether the air is shared."""
+        busy = [user for user in self._users.values() if user.busy_s >= _SETTLED_S]
+        if self._on_trial:
+            gain = any(u.rate_bps > _GAIN * u.free_bps + PACKET_BITS for u in busy if u.free_bps)
+            if gain or self._now >= self._due_s:
+                self.shared, self._on_trial, self._tried = gain, False, True
+                self._due_s = self._now + _VERDICT_S
+        elif self._now < self._due_s or len(busy) < 2:
+            return
+        elif self.shared:
+            self.shared, self._due_s = False, self._now + _SETTLED_S
         else:
-            gap_s = _FREE_GAP_S
-        return self._now - user.turn_s >= gap_s
+            rates = [user.rate_bps for user in busy]
+            patient = min(user.busy_s for user in busy) < _UNALIKE_S and not self._tried
+            if max(rates) <= _ALIKE * median_low(rates) or not patient:
+                self.shared = self._on_trial = True
+                self._due_s = self._now + _TRIAL_S
+                for user in self._users.values():
+                    user.free_bps = user.rate_bps * (user in busy)
 
-    def _repays(self, user: _User) -> bool:
-        return self.shared and user.share >= 0.25 / len(self._busy)
+    def _share_out(self, span_s: float) -> None:
+        users = self._users
+        hungry = {minor: user for minor, user in users.items() if user.hungry}
+        used = sum(u.rate_bps * self._cost(m) for m, u in users.items() if not u.hungry)
+        idle = max(0.0, 1 - used - sum(user.claim.share for user in hungry.values()))
+        eased = math.exp(-span_s / _EASING_S)
+        for user in users.values():
+            lent = min(idle * user.hungry, max(0.0, user.claim.most_share - user.claim.share))
+            idle -= lent
+            user.share = max(user.claim.share + lent, user.share * eased)
 
-    def _take_back_spare(self) -> bool:
-        """Whether a busy user had any. Its next turn will tell if it can have it again."""
-        mattered = sum(user.spare > 0 and user is not self._fastest() for user in self._busy)
-        for user in self._users.values():
-            user.suspect |= user.spare > 0 and self._now - user.turn_s > _LEAST_GAP_S
-            user.spare = 0.0
-        return mattered > 0
+        def pace(minor: int) -> float:
+            staying = _GAIN if users[minor] is self._filler else 1.0
+            return staying * users[minor].share / self._cost(minor)
 
-    def _follow(self, turn: _Turn, span_s: float) -> None:
-        user = turn.user
-        others = [other for other in turn.before_bps if other is not user and other.busy_s]
-        load = sum(bps / self._capacity_bps(u) for u, bps in turn.before_bps.items())
-        lost_s = sum(
-            (turn.before_bps[other] * span_s - other.last.bits) / self._capacity_bps(other)
-            for other in others
-        )
-        turn.taken_s += lost_s / max(1.0, load)
-        if not turn.alone and not user.limited:
-            turn.lifted.add(span_s, user.last.bits)
-            turn.lost += (lost_s / span_s - turn.lost) * span_s / turn.lifted.span_s
-        if not turn.alone and turn.lifted.complete:
-            turn.alone, turn.step_s = True, self._now
-            if user.alone_bps and self._is_free(turn):
-                self._end(turn)
-        elif turn.alone and user.sample.complete:
-            user.measured(user.sample.rate_bps)
-            self._end(turn)
-        elif not user.busy_s or self._now - turn.step_s > _LONGEST_STEP_S:
-            self._end(turn)
-
-    def _gained(self, turn: _Turn) -> float:
-        """Of the air, with its limit lifted."""
-        return (turn.lifted.rate_bps - turn.before_bps[turn.user]) / self._capacity_bps(turn.user)
-
-    def _is_free(self, turn: _Turn) -> bool:
-        return self._gained(turn) > _FREE and turn.lost < _NO_LOSS
-
-    def _end(self, turn: _Turn) -> None:
-        user, before_bps = turn.user, turn.before_bps[turn.user]
-        best_bps = max(user.sample.rate_bps, turn.lifted.rate_bps)
-        user.gains = best_bps > _GAIN * before_bps + PACKET_BITS
-        user.sample, user.turn_s, user.suspect = Sample(), self._now, False
-        self._turn, self._turned_s = None, self._now
-        same = 1 / _GAIN < turn.known_bps / (user.alone_bps or math.inf) < _GAIN
-        user.wait_s = min(2 * user.wait_s, _FREE_GAP_S / 2) if same else _LEAST_GAP_S
-        if turn.was_limited:
-            if self._is_free(turn):
-                user.spare, user.balance_s = math.inf, 0.0
-            elif (spare := self._gained(turn) - turn.lost) > _FREE:
-                user.spare += spare - _NO_LOSS
-                user.suspect, user.wait_s = True, _LEAST_GAP_S  # There may be more.
-        elif user.gains and (not self.shared or before_bps < _SHORT * user.share * best_bps):
-            self.shared = True
-            self._take_back_spare()
-        if turn.short and same:  # if its own link has not changed, another's has
-            for other in self._busy:
-                other.suspect |= other is not user and other.spare < math.inf
-        if not (user.gains and self._repays(user)):
-            self._budget_s -= max(0.0, turn.taken_s) * (1 if user.gains else 2)
-
-    def _fastest(self) -> _User | None:
-        """Wi-Fi gives equal packets to those who ask, so only the fastest cannot crowd others."""
-        return max(self._busy, key=lambda u: u.share * self._capacity_bps(u), default=None)
-
-    def _limit(self) -> None:
-        turn, fastest = self._turn, self._fastest()
-        trickle = min(_TRICKLE, _ALL_TRICKLES / (len(self._busy) or 1))
-        for user in self._users.values():
-            most_bps = user.claim.most_bps
-            if turn and user is turn.user:
-                share = math.inf
-                if user.alone_bps and most_bps:  # or the cap would keep its old rate true for ever
-                    most_bps = math.inf
-            elif turn and turn.alone and user.busy_s:
-                share = trickle
-            elif (
-                not user.busy_s
-                or user.spare == math.inf
-                or (user is fastest and user.claim.most_share >= 1)
-            ):
-                share = math.inf
-            else:
-                share = min(user.share + user.spare, user.claim.most_share)
-                share = max(trickle, share + _within(user.balance_s / _REPAYMENT_S, 0.7 * share))
-            user.limit_bps = min(most_bps, max(SLOW_BPS, share * self._capacity_bps(user)))
+        holding = self.shared and self._costs.usual and hungry
+        unbound = [minor for minor, user in hungry.items() if user.claim.most_share >= 1]
+        self._filler = users[max(unbound, key=pace)] if holding and unbound else None
+        for minor, user in users.items():
+            limit_bps = math.inf
+            # With no filler the air is never full, and only the schedule's rates can hold.
+            if self._filler and user.busy_s and user is not self._filler:
+                # Walsh functions, so that each sender's swing can be told from the others'.
+                swing = (
+                    min(user.share / 2, _SWING)
+                    * (-1) ** (self._windows & (minor % 7 + 1)).bit_count()
+                )
+                share = user.share + _within(user.balance_s / _REPAYMENT_S, user.share / 3)
+                share = share + swing if user.hungry else user.share
+                limit_bps = max(SLOW_BPS, share / self._cost(minor))
+                if not user.hungry:  # It may always catch up with the others, and show its hunger.
+                    limit_bps = max(limit_bps, 2 * user.rate_bps)
+            user.limit_bps = min(limit_bps, user.claim.most_bps)
 
 
 def _within(value: float, bound: float) -> float:

@@ -40,9 +40,9 @@ class Shaper(ABC):
                 self._sent_bits += 8 * sent
                 self.payload_bits[minor] += 8 * max(0, sent - packets * self._header_bytes)
                 came = 8 * max(0, sent + growth + drops * self.tree.mtu)
-                bits, count, _ = self._arrivals.get(minor, Arrivals())
+                bits, count, _, passed = self._arrivals.get(minor, Arrivals())
                 self._arrivals[minor] = Arrivals(
-                    bits + came, count + packets + drops, leaf["qlen"] > 0
+                    bits + came, count + packets + drops, leaf["qlen"] > 0, passed + 8 * sent
                 )
                 if leaf["qlen"]:
                     self.queued.add(minor)
@@ -123,9 +123,11 @@ class Satellite(Shaper):
 class Access(Shaper):
     """Shapes what comes in by the radio, so that each sender gets its share of the time."""
 
-    def __init__(self, link: Link, tools: Tools, header_bytes: int) -> None:
+    def __init__(
+        self, link: Link, tools: Tools, header_bytes: int, one_channel: bool = False
+    ) -> None:
         super().__init__(link, tools, header_bytes)
-        self.air = Air([*self.tree.minors.values(), htb.OTHER])
+        self.air = Air([*self.tree.minors.values(), htb.OTHER], one_channel)
         self.timed_s: dict[int, float] = {}  # airtime since the last report, by the radio's clock
         self._airtime_hz_s: defaultdict[int, float] = defaultdict(float)
         self._hub_hz = 0.0

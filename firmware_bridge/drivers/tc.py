@@ -33,6 +33,8 @@ class TcOptions:
 class TcDriver(Driver):
     interval_s = 0.2
 
+    _one_channel = False  # whether the senders are known to share the air
+
     def __init__(self, options: TcOptions, show: Show | None = None) -> None:
         self._options = options
         self._tools = Tools(show)
@@ -43,7 +45,9 @@ class TcDriver(Driver):
             if options.ping_host and not show:
                 self._pinger = satellite.pinger = Pinger(options.ping_host, interface)
         if interface := options.access_interface:
-            self._shapers["radio"] = Access(*self._parts(interface, ifb_name(interface)))
+            self._shapers["radio"] = Access(
+                *self._parts(interface, ifb_name(interface)), self._one_channel
+            )
         self.roles = list(self._shapers)
         self._minors = self._shapers[self.roles[0]].tree.minors
         self._users: list[str] = []  # in the schedule, and matched

@@ -19,6 +19,8 @@ _BUSY_PACKETS = 5  # with fewer, `rx bitrate` is that of some slow management fr
 class WifiDriver(TcDriver):
     """A user whose id is a MAC address needs no table, and may be added in flight."""
 
+    _one_channel = True
+
     def __init__(self, options: TcOptions, show: Show | None = None) -> None:
         super().__init__(options, show)
         self._given = options.matches
@@ -46,7 +48,7 @@ class WifiDriver(TcDriver):
         old.link.tree = htb.Tree(
             old.tree.device, matches, options.control_ports, options.queue_bytes
         )
-        self._shapers["radio"] = Access(old.link, self._tools, options.header_bytes)
+        self._shapers["radio"] = Access(old.link, self._tools, options.header_bytes, True)
         self._minors, self._users, self._intact = old.link.tree.minors, [], False
 
     def _reports(self, now: float) -> list[Report]:
@@ -75,7 +77,7 @@ class WifiDriver(TcDriver):
         rate_bps = station.rate_bps if busy else 0.0
         if isinstance(access, Access) and minor and before:
             if rate_bps:
-                access.air.hear(minor, rate_bps)
+                rate_bps = access.air.hear(minor, rate_bps)
             if 0 < before.duration_us <= station.duration_us:
                 time_s = (station.duration_us - before.duration_us) / 1e6
                 access.timed_s[minor] = access.timed_s.get(minor, 0.0) + time_s

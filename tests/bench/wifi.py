@@ -21,6 +21,7 @@ from statistics import mean
 
 from firmware_bridge.unit import Unit
 from tests.firmware_bridge.drivers.flows import flowing
+from tests.firmware_bridge.drivers.rig import rig
 from tests.namespaces import namespace
 from tests.support import running, wait_until
 
@@ -50,7 +51,8 @@ priority = {}
 cycles_per_bit = 10
 output_ratio = 1
 """
-SETTLE_S, WINDOW_S = 25, 30
+SETTLE_S, WINDOW_S = 20, 32
+SHARES = 0.5, 0.3, 0.2
 
 
 def boot(kernel):
@@ -156,6 +158,16 @@ def controlled(hub, routes, port, data_bits, priorities):
     return *found, list(map(mean, zip(*granted, strict=True)))
 
 
+def scheduled(hub, routes, port):
+    """The driver alone, on a schedule that stands still."""
+    users = [f"02:00:00:00:0{number}:00" for number in (1, 2, 3)]
+    with rig(Path("/run"), "wifi", '[wifi]\ninterface = "wlan0"', prefix=hub.command()) as driver:
+        driver.start()
+        hertz = [1e6 * share for share in SHARES]
+        assert not driver.apply(users, bandwidth_hz=hertz, lend_bandwidth=[0, 1, 2])
+        return measure(routes, port, settle_s=SETTLE_S)
+
+
 def show(name, rates, *shares):
     text = [" / ".join(f"{rate / 1e3:.0f}" for rate in rates) + " kbit/s"]
     for label, values in zip(("airtime", "granted"), shares, strict=False):
@@ -170,9 +182,9 @@ def in_the_guest():
         show("no controller", *measure(routes, 9010))
         first = controlled(hub, routes, 9020, [1e10] * 3, [1, 0, 0])
         show(f"near has priority, and gets {first[0][0] / alone_bps:.0%}", *first)
-        _, used, granted = equal = controlled(hub, routes, 9030, [1e10, 3e9, 6e8], [0, 0, 0])
-        error = max(abs(a / b - 1) for a, b in zip(used, granted, strict=True))
-        show(f"no priority, shares within {error:.0%}", *equal)
+        _, used = fixed = scheduled(hub, routes, 9030)
+        error = max(abs(a / b - 1) for a, b in zip(used, SHARES, strict=True))
+        show(f"fixed shares, kept within {error:.0%}", *fixed, SHARES)
     if first[0][0] >= 0.8 * alone_bps and error <= 0.15:
         print("every figure is met")
 

@@ -26,6 +26,7 @@ _MEMORY_S = 2.0
 _MOST_CREDIT_S = 3.0
 _FIRST_TRIAL_S, _SECOND_TRIAL_S, _RAREST_TRIAL_S = 0.6, 15.0, 60.0
 _GAIN = 1.25
+_UNLIKE, _UNLIKE_S = 2.5, 30.0
 
 
 @dataclass(slots=True)
@@ -125,7 +126,7 @@ class Air:
 
     def _send_freely(self, now: float) -> None:
         if self._holder is None:
-            if now >= self._trial_s:
+            if now >= self._trial_s and not self._looks_separate(now):
                 user = min(self._shares, key=lambda u: (self._senders[u].tried_s, -self._shares[u]))
                 self._senders[user].alone = _Meter()
                 self._give(user, now)
@@ -136,6 +137,13 @@ class Air:
             self._put_off_the_trial(now, self.takes_turns)
             if not self.takes_turns:
                 self._give(None, now)
+
+    def _looks_separate(self, now: float) -> bool:
+        """Rates so unlike are seldom those of one channel, so the trial can wait."""
+        rates = [self._senders[user].together.rate for user in self._shares]
+        unlike = max(rates) > _UNLIKE * min(rates) > 0
+        self._decided |= unlike
+        return unlike and now < self._trial_s + _UNLIKE_S
 
     def _take_turns(self, now: float) -> None:
         senders = [self._senders[user] for user in self._shares]

@@ -21,6 +21,12 @@ WIFI = """
 interface = "wlan0"
 user = [{ id = "near", mac = "02-00-00-00-00-01" }, { id = "middle", address = "10.1.0.12" }]
 """
+TC = """
+[tc]
+access_interface = "wlan0"
+user = [{ id = "near", address = "10.1.0.11" }, { id = "middle", address = "10.1.0.12" },
+        { id = "02:00:00:00:00:03", address = "10.1.0.13" }]
+"""
 # As a Raspberry Pi's driver, which gives no signal and no time.
 IW = """#!/bin/sh
 for n in 1 2 3 9; do
@@ -31,7 +37,7 @@ done
 
 
 @contextmanager
-def access_point(folder, monkeypatch, shared):
+def access_point(folder, monkeypatch, shared, kind="wifi"):
     need("tc")
     (folder / "iw").write_text(IW), (folder / "iw").chmod(0o755)
     monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
@@ -41,7 +47,9 @@ def access_point(folder, monkeypatch, shared):
         air = stack.enter_context(
             medium(between, "wlan0", (hub, "10.1.0.1/24"), stations, RATES, shared)
         )
-        driver = stack.enter_context(rig(folder, "wifi", WIFI, prefix=hub.command()))
+        driver = stack.enter_context(
+            rig(folder, kind, TC if kind == "tc" else WIFI, prefix=hub.command())
+        )
         driver.start()
 
         def apply(*shares):
@@ -56,9 +64,9 @@ def access_point(folder, monkeypatch, shared):
 
 def test_shared_air_is_split_in_time_with_no_signal_and_no_rate_given(tmp_path, monkeypatch):
     with access_point(tmp_path, monkeypatch, shared=True) as (air, driver, apply):
-        settles(air.airtime_s.copy, [0.6, 0.3, 0.1], rel=0.15, window_s=10)
+        settles(air.airtime_s.copy, [0.6, 0.3, 0.1], rel=0.15, window_s=16, timeout=60)
         apply(0.2, 0.2, 0.6)
-        settles(air.airtime_s.copy, [0.2, 0.2, 0.6], rel=0.15, window_s=10)
+        settles(air.airtime_s.copy, [0.2, 0.2, 0.6], rel=0.15, window_s=16, timeout=60)
         heard = driver.report(Channel)
         assert (heard.users, heard.rates_bps) == (USERS, [24e6, 6e6, 2e6])
         progress = driver.report(
@@ -69,9 +77,10 @@ def test_shared_air_is_split_in_time_with_no_signal_and_no_rate_given(tmp_path, 
         assert learnt == pytest.approx([0.95 * rate for rate in RATES], rel=0.2)
 
 
-def test_senders_on_separate_links_are_not_held_back(tmp_path, monkeypatch):
-    with access_point(tmp_path, monkeypatch, shared=False) as (air, *_):
-        settles(air.airtime_s.copy, [1, 1, 1], rel=0.06, window_s=12)
+@pytest.mark.parametrize(("shared", "shares"), [(True, [0.6, 0.3, 0.1]), (False, [1, 1, 1])])
+def test_tc_finds_out_whether_the_air_is_shared(tmp_path, monkeypatch, shared, shares):
+    with access_point(tmp_path, monkeypatch, shared, "tc") as (air, *_):
+        settles(air.airtime_s.copy, shares, rel=0.15 if shared else 0.04, window_s=16, timeout=60)
 
 
 def test_the_satellite_side_follows_the_link_both_ways_and_keeps_the_queue(tmp_path):

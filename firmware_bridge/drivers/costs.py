@@ -1,0 +1,73 @@
+"""What a unit of each sender's traffic costs in airtime. No I/O.
+
+While somebody sends all that it can, the air is full: the senders' loads times their costs add
+up to 1. Each short window gives one such equation, and a Kalman filter solves them as the loads vary.
+So no sender is ever silenced to measure another, which TCP would take long to get over.
+"""
+
+from collections.abc import Mapping
+from statistics import median
+
+_MOST_TRACKED = 16  # the filter's work goes as the square; others get the usual cost
+_NOISE = 0.04  # of the air, in one window's sum
+_DRIFT = 0.02  # of a cost, in one window
+_COMMON_DOUBT = 0.5
+_WIDEST = 50.0  # between the dearest and the cheapest
+_SURPRISE = 2.5
+
+
+class Costs:
+    def __init__(self) -> None:
+        self._cost: dict[int, float] = {}  # the longest unused first
+        self._covariance: dict[int, dict[int, float]] = {}
+        self._error = 0.0
+        self.usual = 0.0  # until the first equation
+
+    def of(self, sender: int) -> float:
+        return self._cost.get(sender, self.usual)
+
+    def forget(self, sender: int) -> None:
+        if self._cost.pop(sender, None):
+            del self._covariance[sender]
+
+    def learn(self, loads: Mapping[int, float], doubt: float) -> None:
+        """Take a window of full air. `doubt` is how far a newcomer's cost may be from the usual."""
+        self.usual = self.usual or 1 / sum(loads.values())
+        cost, covariance = self._cost, self._covariance
+        tracked = sorted(loads, key=lambda sender: -loads[sender] * self.of(sender))[:_MOST_TRACKED]
+        self._track(tracked, doubt)
+        error = 1 - sum(load * self.of(sender) for sender, load in loads.items())
+        for sender, row in covariance.items():
+            row[sender] += (_DRIFT * cost[sender]) ** 2
+        before, self._error = self._error, error
+        if min(abs(error), abs(before)) > _SURPRISE * _NOISE and error * before > 0:  # a new link
+            for sender in tracked:
+                covariance[sender][sender] += (min(abs(error), 1) * cost[sender] / 2) ** 2
+        pull = {u: sum(row[v] * loads[v] for v in tracked) for u, row in covariance.items()}
+        # A stall leaves air unused, but nothing can use more than all of it.
+        noise = _NOISE + max(0.0, error - _NOISE)
+        spread = noise**2 + sum(pull[sender] * loads[sender] for sender in tracked)
+        for sender, row in covariance.items():
+            step = pull[sender] * error / spread
+            cost[sender] = min(max(cost[sender] + step, cost[sender] / 3), cost[sender] * 3)
+            for other in row:
+                row[other] -= pull[sender] * pull[other] / spread
+        least = max(cost.values()) / _WIDEST
+        cost |= {sender: least for sender in cost if cost[sender] < least}
+        self.usual = median(cost.values())
+
+    def _track(self, senders: list[int], doubt: float) -> None:
+        cost, covariance = self._cost, self._covariance
+        new = [sender for sender in senders if sender not in cost]
+        for sender in senders:
+            cost[sender] = cost.pop(sender, self.usual)
+        for sender in list(cost)[:-_MOST_TRACKED]:
+            del cost[sender], covariance[sender]
+        common = (_COMMON_DOUBT * self.usual) ** 2
+        for sender in cost:
+            old = covariance.get(sender, {})
+            covariance[sender] = {
+                other: old.get(other, common * (sender in new and other in new)) for other in cost
+            }
+        for sender in new:
+            covariance[sender][sender] += (doubt * self.usual) ** 2
