@@ -21,11 +21,10 @@ from firmware_bridge.protocol import Schedule
 # A frame's time varies with its luck, and too few in a window make all senders look alike.
 _WINDOW_S, _LONGEST_WINDOW_S, _ENOUGH_PACKETS, _LEAST_PACKETS = 1.5, 4.0, 400, 10
 _SETTLED_S = 2.0
-_DOUBT, _DOUBT_WITH_RADIO = 1.5, 0.3
 _SWING = 0.12  # of the air
 _FLOOD, _FLOOD_S = 0.2, 6.0  # of the air beyond its share, for longer than TCP would
 _EASING_S = 1.0  # a share falls no faster, or TCP would time out
-_REPAYMENT_S, _MOST_OWED_S = 8.0, 1.0
+_REPAYMENT_S, _MOST_OWED_S = 8.0, 2.5
 _GAIN = 1.2  # a rate that rises by less may only have wavered
 _ALIKE = 2.0  # on one channel, senders that are left alone get much the same rate
 _TRIAL_S, _UNALIKE_S, _VERDICT_S = 4.0, 30.0, 120.0
@@ -96,10 +95,9 @@ class Air:
 
     def hear(self, minor: int, radio_bps: float) -> float:
         """Take the radio's account of a sender's rate alone, and return it smoothed."""
-        if not self._radio_bps:  # the costs were for each bit, and are now for its time
-            self._costs = Costs()
-        if self._users[minor].hear(radio_bps):
-            self._costs.forget(minor)
+        if not self._radio_bps:
+            self._costs = Costs(timed=True)
+        self._users[minor].hear(radio_bps)
         self._radio_bps = median(user.radio_bps for user in self._users.values() if user.radio_bps)
         return self._users[minor].radio_bps
 
@@ -176,7 +174,7 @@ class Air:
         self._windows += 1
         if self._full and packets >= _LEAST_PACKETS:
             loads = {minor: self._load(minor, b / self._window_s) for minor, b in bits.items()}
-            self._costs.learn(loads, _DOUBT_WITH_RADIO if self._radio_bps else _DOUBT)
+            self._costs.learn(loads)
         self._full = any(user.busy_s >= _WINDOW_S / 3 for user in users.values())
         self._window_s = 0.0
         for user in users.values():

@@ -1,7 +1,7 @@
 """What a unit of each sender's traffic costs in airtime. No I/O.
 
 While somebody sends all that it can, the air is full: the senders' loads times their costs add
-up to 1. Each short window gives one such equation, and a Kalman filter solves them as the loads vary.
+up to 1. Each short window gives one such equation, and a Kalman filter solves them as loads vary.
 So no sender is ever silenced to measure another, which TCP would take long to get over.
 """
 
@@ -17,7 +17,10 @@ _SURPRISE = 2.5
 
 
 class Costs:
-    def __init__(self) -> None:
+    """A load is in bits, or if `timed` in the radio's own time, which leaves less to learn."""
+
+    def __init__(self, timed: bool = False) -> None:
+        self._doubt, self._own_change = (0.2, 0.2) if timed else (1.5, 1.0)
         self._cost: dict[int, float] = {}  # the longest unused first
         self._covariance: dict[int, dict[int, float]] = {}
         self._error = 0.0
@@ -26,23 +29,20 @@ class Costs:
     def of(self, sender: int) -> float:
         return self._cost.get(sender, self.usual)
 
-    def forget(self, sender: int) -> None:
-        if self._cost.pop(sender, None):
-            del self._covariance[sender]
-
-    def learn(self, loads: Mapping[int, float], doubt: float) -> None:
-        """Take a window of full air. `doubt` is how far a newcomer's cost may be from the usual."""
+    def learn(self, loads: Mapping[int, float]) -> None:
+        """Take a window of full air."""
         self.usual = self.usual or 1 / sum(loads.values())
         cost, covariance = self._cost, self._covariance
         tracked = sorted(loads, key=lambda sender: -loads[sender] * self.of(sender))[:_MOST_TRACKED]
-        self._track(tracked, doubt)
+        self._track(tracked)
         error = 1 - sum(load * self.of(sender) for sender, load in loads.items())
-        for sender, row in covariance.items():
-            row[sender] += (_DRIFT * cost[sender]) ** 2
         before, self._error = self._error, error
-        if min(abs(error), abs(before)) > _SURPRISE * _NOISE and error * before > 0:  # a new link
-            for sender in tracked:
-                covariance[sender][sender] += (min(abs(error), 1) * cost[sender] / 2) ** 2
+        changed = min(abs(error), abs(before)) > _SURPRISE * _NOISE and error * before > 0
+        change = min(abs(error), 1) / 2 if changed else _DRIFT
+        for sender, row in covariance.items():
+            for other in row:
+                row[other] += change**2 * cost[sender] * cost[other]
+            row[sender] += (self._own_change * change * cost[sender]) ** 2
         pull = {u: sum(row[v] * loads[v] for v in tracked) for u, row in covariance.items()}
         # A stall leaves air unused, but nothing can use more than all of it.
         noise = _NOISE + max(0.0, error - _NOISE)
@@ -56,7 +56,7 @@ class Costs:
         cost |= {sender: least for sender in cost if cost[sender] < least}
         self.usual = median(cost.values())
 
-    def _track(self, senders: list[int], doubt: float) -> None:
+    def _track(self, senders: list[int]) -> None:
         cost, covariance = self._cost, self._covariance
         new = [sender for sender in senders if sender not in cost]
         for sender in senders:
@@ -70,4 +70,4 @@ class Costs:
                 other: old.get(other, common * (sender in new and other in new)) for other in cost
             }
         for sender in new:
-            covariance[sender][sender] += (doubt * self.usual) ** 2
+            covariance[sender][sender] += (self._doubt * self.usual) ** 2

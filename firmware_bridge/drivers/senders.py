@@ -7,7 +7,7 @@ took its time on the air.
 import math
 from collections import deque
 from dataclasses import dataclass, field
-from statistics import median_high
+from statistics import harmonic_mean, median_high
 from typing import NamedTuple
 
 PACKET_BITS = 12_000
@@ -16,7 +16,7 @@ _RECENT_S = 1.5
 _AT_LIMIT = 0.85
 _BUSY_PACKETS = 4
 _PEAK_S = 20.0
-_RADIO_SAMPLES, _RADIO_STEP = 9, 1.7
+_RADIO_SAMPLES, _LATELY, _RADIO_STEP = 30, 7, 2.0
 
 
 class Arrivals(NamedTuple):
@@ -51,15 +51,10 @@ class Sender:
         busy = queued or sum(a.packets for _, a in steps) >= _BUSY_PACKETS
         self.busy_s = self.busy_s + span_s if busy else 0.0
 
-    def hear(self, radio_bps: float) -> bool:
-        """Take the last frame's rate. Returns whether the link is another than it was.
-
-        Rate control tries wild rates now and then, and trades the next rate up against losses.
-        """
-        self._heard.append(radio_bps)
-        usual = median_high(self._heard)
-        settled = len(self._heard) > _RADIO_SAMPLES / 2
-        moved = not self.radio_bps / _RADIO_STEP < usual < self.radio_bps * _RADIO_STEP
-        if moved or not settled:
-            self.radio_bps = usual
-        return moved and settled
+    def hear(self, radio_bps: float) -> None:
+        """Take the last frame's rate. Rate control wavers, and tries wild rates now and then."""
+        heard = self._heard
+        heard.append(radio_bps)
+        lately = median_high(list(heard)[-_LATELY:])
+        near = [bps for bps in heard if lately / _RADIO_STEP <= bps <= lately * _RADIO_STEP]
+        self.radio_bps = harmonic_mean(near)

@@ -1,7 +1,7 @@
 """Shared air for mac80211_hwsim: frames take time and get lost, and radios take turns.
 
 The arguments are the stations' SNRs in dB; radio 0 is the access point. /run/airtime holds each
-station's seconds on the air, lost frames included. Frames take ten times their real time, so that
+station's seconds on the air, lost frames included. Frames take five times their real time, so that
 an emulator keeps up. There are no collisions, and the thresholds are not calibrated.
 """
 
@@ -16,7 +16,7 @@ from collections import deque
 from contextlib import suppress
 from pathlib import Path
 
-SLOWNESS = 10
+SLOWNESS = 5
 NOISE_DBM = -92
 # In the order of hwsim's rates: Mbit/s, and the SNR at which half of the frames get through.
 RATES = [(1, -2), (2, 1), (5.5, 4), (11, 8), (6, 3), (9, 5), (12, 7), (18, 9)]
