@@ -114,6 +114,7 @@ def test_files_cross_the_hub_although_the_agent_is_killed_on_the_way(board):
         "gas/empty": b"",
     }
     write(board.path("/root/in"), files)
+    board.ctl("set hub.max_backhaul_bps=500kbps")
     board.run("""
         systemd-run eih collect /root/out \
             --hub-key /etc/eih/keys/relay.key --secret-key /root/keys/collector.key_secret
@@ -154,7 +155,7 @@ def test_each_unit_has_its_own_user_and_only_its_own_secrets(board):
         process, user = f"/proc/{board.show(unit, 'MainPID')}", unit.partition("@")[0]
         assert board.run(f"stat -c %U {process}/") == user
         capabilities = int(board.run(f"grep CapEff {process}/status").split()[1], 16)
-        assert capabilities == (unit == "eih-tc") << 12  # CAP_NET_ADMIN
+        assert capabilities == 3 * (unit == "eih-tc") << 12  # CAP_NET_ADMIN and CAP_NET_RAW
         readable = board.attempt(
             f"setpriv --reuid {user} --regid eih --init-groups "
             f"find {paths} /etc/eih/hub.toml -maxdepth 0 -readable"

@@ -106,7 +106,8 @@ def test_a_refusal_names_its_cause_and_leaves_the_agent_alone(board, arguments, 
 @pytest.mark.parametrize(("command", "unit"), [("run", "eih-agent"), ("relay", "eih-relay")])
 def test_a_release_on_which_a_unit_fails_is_taken_back(board, command, unit):
     old = release(board)
-    done = board.attempt(next_version(board, command, "raise OSError('spoilt')"))
+    spoil = f"if {command!r} in __import__('sys').argv: raise OSError('spoilt')"
+    done = board.attempt(next_version(board, command, spoil))
     assert done.returncode == 1
     assert "spoilt" in done.stderr
     assert f"{unit}.service does not run" in done.stderr

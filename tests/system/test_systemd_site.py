@@ -22,14 +22,13 @@ def test_a_hubs_folder_is_installed_as_it_is_and_can_be_replaced():
     with clean_board() as board:
 
         def delivers(sensor, name):
-            made = json.loads(eih("setup", board.path("/root/site"), "--json").stdout)
             token = board.path(f"/root/site/sensors/{sensor}/token.txt").read_text().strip()
             wait_until(lambda: board.succeeds(PUT.format(made["upload_url"], name, token)), 60)
             return wait_until(
                 board.path(f"/var/lib/eih-centre/received/hub/{sensor}/{name}").exists
             )
 
-        assert eih("setup", board.path("/root/site"), "--sensor", "cam").returncode == 0
+        made = json.loads(eih("setup", board.path("/root/site"), "--sensor=cam", "--json").stdout)
         board.run("mkdir /opt/other; cp /usr/bin/python3 /opt/other; cp /usr/bin/python3 /root")
         flags = "--hub /root/site/hub --interpreter /opt/other/python3"
         assert "eih-relay.service" in board.install_offline(flags)
