@@ -47,6 +47,7 @@ from firmware_bridge.throttle import ThrottledLog
 _HELLO_INTERVAL_S = 1.0
 _FALLBACK_RETRY_S = 1.0
 _MOST_DRAINED = 256
+_DEAD_S = 15
 
 
 class Unit:
@@ -78,18 +79,20 @@ class Unit:
         self._started = time.monotonic()
         self._lease_end_s = math.inf
         self._next_hello_s = 0.0
+        self._endpoint = endpoint or transport.default_endpoint()
+        self._redial_at = math.inf
         self._unsent: Hello | Ack | None = None
         self._log = ThrottledLog(structlog.get_logger(unit=name))
         decode_from_unit(self._frame(Hello(self._roles)))  # a bad name or role fails here
 
         self._context: transport.Context = zmq.Context()
         try:
-            self._socket = transport.open_socket(self._context, zmq.DEALER, 256, dead_after_s=15)
+            self._socket = transport.open_socket(self._context, zmq.DEALER, 256, _DEAD_S)
             self._socket.immediate = 1  # with no agent, drop reports and do not queue stale ones
             if keys:
                 keys.secure(self._socket)
             self._handshakes = self._socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED)
-            transport.connect(self._socket, endpoint or transport.default_endpoint())
+            transport.connect(self._socket, self._endpoint)
         except BaseException:
             self._context.destroy(0)
             raise
@@ -148,6 +151,10 @@ class Unit:
                 self._lease_end_s, self._next_hello_s = math.inf, 0.0
             else:
                 self._lease_end_s = self.now() + _FALLBACK_RETRY_S
+        if time.monotonic() >= self._redial_at:  # A tunnel can die while its TCP stays up.
+            self._redial_at = time.monotonic() + _DEAD_S
+            self._socket.disconnect(self._endpoint)
+            transport.connect(self._socket, self._endpoint)
         if self.now() >= self._next_hello_s:
             self._answer(self._hello())
             self._next_hello_s = self.now() + _HELLO_INTERVAL_S
@@ -185,6 +192,8 @@ class Unit:
         return newest
 
     def _take(self, schedule: Schedule) -> None:
+        if self._roles and self._endpoint.startswith("tcp://"):
+            self._redial_at = time.monotonic() + schedule.lease_s / self._speed + _DEAD_S
         if schedule.version < self._applied():
             self._next_hello_s = 0.0
             return

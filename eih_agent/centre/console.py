@@ -143,8 +143,11 @@ class _Routes:
 class _Sent(web.FileResponse):
     """aiohttp prepares whatever a handler returns, and a file must be sent only once."""
 
+    _sent = False
+
     async def prepare(self, request: web.BaseRequest) -> None:
-        if not self.prepared:
+        if not self._sent:
+            self._sent = True
             await super().prepare(request)
 
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from eih_agent.planning.problem import Floats
 from eih_agent.settings.logs import Log, read_channel_log, read_rate_log
-from eih_agent.settings.traces import Traces
+from eih_agent.settings.trace_columns import TraceColumns
 from firmware_bridge.logs.columns import RATE, SNR, TIME, USER, Column, listed
 
-_GUESS = Traces()
+_GUESS = TraceColumns()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -31,7 +31,9 @@ class Trace:
         return float(np.mean(np.log2(1 + 10 ** (rows / 10)) if snr_db else rows))
 
 
-def read_channel_trace(path: str | os.PathLike[str], given: Traces = _GUESS) -> dict[str, Trace]:
+def read_channel_trace(
+    path: str | os.PathLike[str], given: TraceColumns = _GUESS
+) -> dict[str, Trace]:
     """Each user's SNR in dB. Raises InputError if the file is wrong."""
     snr = replace(SNR, own_name="snr_db").named(given.snr_column, "traces.snr_column")
     snr = snr.ignoring(given.snr_ignore_value, "traces.snr_ignore_value =")
@@ -41,7 +43,7 @@ def read_channel_trace(path: str | os.PathLike[str], given: Traces = _GUESS) -> 
     return {user: _trace(*rows) for user, rows in log.users.items()}
 
 
-def read_backhaul_trace(path: str | os.PathLike[str], given: Traces = _GUESS) -> Trace:
+def read_backhaul_trace(path: str | os.PathLike[str], given: TraceColumns = _GUESS) -> Trace:
     """The satellite link's rate in bit/s. Raises InputError if the file is wrong."""
     rate = replace(RATE, own_name="backhaul_bps")
     rate = rate.named(given.backhaul_column, "traces.backhaul_column")
@@ -66,7 +68,7 @@ def warn_of_strangers(path: Path, ids: Sequence[str]) -> None:
     _say(path, f"no user has the id {listed(ids)}, so those rows are not used")
 
 
-def _time(given: Traces) -> Column:
+def _time(given: TraceColumns) -> Column:
     time = replace(TIME, own_name="time_s").named(given.time_column, "traces.time_column")
     return time.in_unit(given.time_unit, "traces.time_unit =")
 

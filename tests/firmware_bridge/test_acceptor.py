@@ -75,8 +75,12 @@ def test_a_handshake_without_keys_has_the_same_limit(context, stack):
     with zmtp.dial(acceptor.endpoint) as line:
         line.sendall(zmtp.greeting() + zmtp.frame(bytes(20_000), command=True)[:-1])
         assert zmtp.hung_up_on(line) and acceptor.dropped == 1
-    with zmtp.dial(acceptor.endpoint) as line:  # a client need not wait for the server's READY
-        line.sendall(zmtp.greeting() + zmtp.READY + zmtp.frame(bytes(20_000)))
+    with zmtp.dial(acceptor.endpoint) as line:
+        line.sendall(zmtp.greeting() + zmtp.READY)
+        heard = b""
+        while b"READY" not in heard:  # libzmq may hang up on a message that comes sooner
+            heard += line.recv(1000)
+        line.sendall(zmtp.frame(bytes(20_000)))
         assert server.poll(20_000) and server.recv_multipart()[1] == bytes(20_000)
 
 

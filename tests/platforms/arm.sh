@@ -65,7 +65,8 @@ fi
 
 wanted=$("$host_python" -c 'import tomllib
 print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")
-print("pytest", "pytest-timeout", "hypothesis", "scipy", "pymavlink", sep="\n")')
+print("pytest", "pytest-timeout", "hypothesis", "scipy", "pymavlink", "aiohttp", "pillow",
+      sep="\n")')
 if [ "$wanted" != "$(cat "$cache/wheels/wanted" 2>/dev/null)" ]; then
     rm -rf "$cache/wheels"
     "$host_python" -m pip install -q --no-compile --target "$cache/wheels" --only-binary :all: \

@@ -313,37 +313,18 @@ def test_the_units_endpoint_admits_only_its_own_listed_keys(tmp_path):
         assert unlisted.schedule is None
 
 
-def connections(port):
-    """How many the hub holds open on this port of loopback."""
-    rows = map(str.split, Path("/proc/net/tcp").read_text().splitlines())
-    return sum(row[1].endswith(f":{port:04X}") and row[3] == "01" for row in rows)
-
-
 @pytest.mark.slow
-@pytest.mark.timeout(400)
-def test_peers_that_die_without_closing_are_noticed_at_both_ends(tmp_path):
-    """On the real timers: 20 s for a unit, and three minutes for a station."""
+def test_a_unit_calls_again_through_a_tunnel_that_died_with_its_tcp_still_up(tmp_path):
+    """On the real timers. test_peers.py has the link that dies altogether."""
     hub, dead = hub_with(tmp_path, lease_s=5), False
     hub.edit(hub.units_endpoint, "tcp://127.0.0.1:*")
-
-    def fault(direction, data):
-        return "freeze" if dead else None
-
     with hub, hub.client() as client, ExitStack() as stack:
         port = int(hub.events("ready")[0]["endpoint"].rpartition(":")[2])
-        cable, satellite = (stack.enter_context(BadLink(p, fault=fault)) for p in (port, hub.port))
+        cable = stack.enter_context(BadLink(port, fault=lambda *_: "freeze" if dead else None))
         radio = stack.enter_context(Radio(hub, cable.endpoint))
-        station = stack.enter_context(hub.client(endpoint=satellite.endpoint))
-        assert radio.fresh_schedule() and station.status()
+        assert radio.fresh_schedule()
         dead = True
         wait_until(lambda: radio.fallbacks and "unit_lost" in alert_kinds(client))
         dead = False  # for new connections only
         assert radio.fresh_schedule(timeout=40) and not alert_kinds(client)
         assert cable.counts["connections"] == 2
-        wait_until(lambda: connections(port) == 1)
-
-        dead = True  # the station stays idle, so the hub must find out for itself
-        assert connections(hub.port) == 2
-        wait_until(lambda: connections(hub.port) == 1, timeout=220)
-        dead = False
-        assert station.status() and satellite.counts["connections"] == 2
