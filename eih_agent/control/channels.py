@@ -36,10 +36,11 @@ class Channels:
             EfficiencyTracker(0.0, 0.0) if former is None else EfficiencyTracker(*rows[former])
             for former in columns.former
         ]
+        priors = scenario.demand.spectral_efficiency.tolist()
         if self._placed.position_m:
-            priors = [self._placed.prior_efficiency(user, scenario) for user in scenario.users]
-        else:
-            priors = scenario.demand.spectral_efficiency.tolist()
+            for index, user in enumerate(scenario.users):
+                if user.spectral_efficiency is None and user.snr_db is None:
+                    priors[index] = self._placed.prior_efficiency(user, scenario)
         count = len(self.trackers)
         self._rows = np.zeros((count, 7))
         self.mean, self.forecast, self.swing, self.latest, *times = self._rows.T

@@ -1,5 +1,6 @@
 """The daemon: one process, and one poll loop around the controller."""
 
+import gc
 import math
 import signal
 import time
@@ -86,6 +87,8 @@ class Agent:
             self._disk.worker.finish(_DISK_PATIENCE_S)
             self._live.checkpoint()  # or an early crash would restart the deadline
             self._keep_good_file()
+            gc.collect()
+            gc.freeze()  # or each full collection would hold the loop to walk every module
 
             ground = self._live.file.ground
             self._log.info(

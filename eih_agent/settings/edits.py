@@ -131,7 +131,7 @@ def differences(old: Document, new: Document) -> Iterator[str]:
 def _known_or(entry: object, known: Mapping[str, User]) -> object:
     name = entry.get("id") if isinstance(entry, dict) else None
     user = known.get(name) if isinstance(name, str) else None
-    return user if user and user.document == entry else entry
+    return user if user and (user.document is entry or user.document == entry) else entry
 
 
 def _text(value: object) -> str:
@@ -139,6 +139,8 @@ def _text(value: object) -> str:
 
 
 def _changed(old: Document, new: Document) -> Iterator[tuple[tuple[str, ...], Any, Any]]:
+    if old.get("user") == new.get("user"):  # far quicker than comparing them one by one
+        old, new = old | {"user": []}, new | {"user": []}
     before, after = _sections(old), _sections(new)
     for section in _differing(before, after):
         yield section, before.get(section), after.get(section)

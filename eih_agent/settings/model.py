@@ -95,6 +95,12 @@ class User:
         """Shared, so not to be changed. It spares a change of one user the work on all others."""
         return unbuild(self)
 
+    @cached_property
+    def shannon_efficiency(self) -> float:
+        """Of its `snr_db`, under fading."""
+        assert self.snr_db is not None
+        return rayleigh_efficiency(10 ** (self.snr_db / 10))
+
     @property
     def channel_keys(self) -> list[str]:
         """Which of the settings that describe the channel are given: at most one."""
@@ -212,7 +218,7 @@ class Scenario:
         if user.spectral_efficiency is not None:
             return min(user.spectral_efficiency, self.shortfall.top)
         if user.snr_db is not None:
-            return self.shortfall.efficiency(rayleigh_efficiency(10 ** (user.snr_db / 10)))
+            return self.shortfall.efficiency(user.shannon_efficiency)
         hub_m = self.hub.position_m if hub_m is None else hub_m
         user_m = user_m or user.position_m or (hub_m[0], hub_m[1], 0.0)
         return self.shortfall.efficiency(air_to_ground_efficiency(hub_m, user_m, self.radio))

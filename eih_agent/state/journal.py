@@ -51,6 +51,7 @@ class Journal:
     revoked: dict[str, str] = field(default_factory=dict)  # names, by public key
     trial: Trial | None = None
     admissions: Admissions = field(default_factory=dict)
+    thawed: Document | None = None  # the newest, if at hand, since many users take long to thaw
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> Self:
@@ -76,7 +77,7 @@ class Journal:
         return journal
 
     def save(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return {name: value for name, value in vars(self).items() if name != "thawed"}
 
     @property
     def revision(self) -> int:
@@ -84,12 +85,12 @@ class Journal:
 
     @property
     def document(self) -> Document:
-        return thaw(self.documents[self.revision])
+        return self.thawed or thaw(self.documents[self.revision])
 
     def differs_from(self, other: Self) -> bool:
         """In its settings. Those of another release may be packed in another way."""
         ours, theirs = (each.documents[each.revision] for each in (self, other))
-        return ours != theirs and thaw(ours) != thaw(theirs)
+        return ours != theirs and self.document != other.document
 
     def revised(self, action: str, document: Document, **facts: object) -> Self:
         """This journal with one more revision. `facts` go into its entry."""
@@ -110,7 +111,7 @@ class Journal:
         ):
             del documents[min(documents)]
         entries = [*self.entries[1 - ENTRIES_KEPT :], entry]
-        return replace(self, entries=entries, documents=documents)
+        return replace(self, entries=entries, documents=documents, thawed=document)
 
     def find(self, command_id: str) -> Entry | None:
         return next((entry for entry in reversed(self.entries) if entry["id"] == command_id), None)

@@ -75,7 +75,9 @@ def decode_from_agent(frame: bytes) -> AgentMessage:
     return message
 
 
-def unpack(frame: bytes, max_containers: int = limits.MAX_CONTAINERS) -> dict[Any, Any]:
+def unpack(
+    frame: bytes | memoryview, max_containers: int = limits.MAX_CONTAINERS
+) -> dict[Any, Any]:
     """One msgpack map from outside, within the limits on size and shape."""
     _check_size(frame)
     containers = 0
@@ -123,7 +125,7 @@ def _build(fields: dict[Any, Any], classes: dict[str, type]) -> Any:
     return cls(**known)
 
 
-def _check_size(frame: bytes) -> None:
+def _check_size(frame: bytes | memoryview) -> None:
     if len(frame) > limits.MAX_MESSAGE_BYTES:
         raise ProtocolError(f"a message of {len(frame)} bytes is over the limit of 1 MiB")
 

@@ -23,9 +23,11 @@ _BATCH_BYTES = 2 << 20  # so much is worth a write at once, since the sender's w
 _LONGEST_STALL_S = 2.0
 
 # A write-ahead log cannot delete on a full disk. A journal that keeps its space can.
+# The cache holds a whole batch, since spilling a part of one costs another fsync.
 _PRAGMAS = """
     PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = PERSIST; PRAGMA synchronous = FULL;
-    PRAGMA secure_delete = OFF; PRAGMA temp_store = MEMORY; BEGIN EXCLUSIVE; COMMIT;
+    PRAGMA secure_delete = OFF; PRAGMA temp_store = MEMORY; PRAGMA cache_size = -10000;
+    BEGIN EXCLUSIVE; COMMIT;
 """
 _FINISHED = "CREATE TABLE finished (id INTEGER PRIMARY KEY, key BLOB NOT NULL UNIQUE);"
 
@@ -71,7 +73,7 @@ class Database:
         path.parent.mkdir(parents=True, exist_ok=True)
         with self._explained():
             self._connection = sqlite3.connect(path, timeout=1, isolation_level=None)
-            self.run = self._connection.execute
+            self.run, self.run_many = self._connection.execute, self._connection.executemany
             try:
                 self._prepare(steps)
             except BaseException:

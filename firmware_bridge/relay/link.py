@@ -43,7 +43,8 @@ def _open(stack: ExitStack, kind: int) -> transport.Socket:
     context: transport.Context = zmq.Context()
     stack.callback(context.destroy)
     socket = transport.open_socket(context, kind, queue=2 * _MOST_IN_FLIGHT)
-    socket.maxmsgsize = 2 * wire.CHUNK_BYTES
+    socket.maxmsgsize = (wire.MAX_RUN + 1) * wire.CHUNK_BYTES
+    socket.rcvhwm = _MOST_READ
     return socket
 
 
@@ -184,7 +185,7 @@ class Listener:
             except zmq.Again:
                 return
             try:
-                message = wire.decode(frames[0].bytes)
+                message = wire.decode(frames[0].buffer)
             except ProtocolError as error:
                 self.deny(peer.bytes, str(error))
                 continue
@@ -197,7 +198,8 @@ class Listener:
 
     def send(self, peer: bytes, message: wire.Message) -> None:
         """A peer that has gone, or reads nothing, loses the message."""
-        self._socket.send_multipart([peer, wire.encode(message)])
+        self._socket.send(peer, zmq.SNDMORE)
+        self._socket.send(wire.encode(message))
 
     def deny(self, peer: bytes, reason: str) -> None:
         self._log.warning("message_denied", reason=reason)

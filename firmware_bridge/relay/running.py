@@ -1,8 +1,10 @@
 """The loop of all three ends: step until told to stop, and say how it is going."""
 
+import ctypes
 import select
 import signal
 import sqlite3
+import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -12,10 +14,12 @@ import structlog
 
 from firmware_bridge.process import catching
 from firmware_bridge.relay.database import StorageError
+from firmware_bridge.relay.window import MOST_BYTES
 from firmware_bridge.throttle import ThrottledLog
 
 _PROGRESS_S = 2.0
 _REOPEN_S = 1.0
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class End(Protocol):
@@ -37,6 +41,7 @@ def run_until_stopped(
     After an I/O error nobody knows what reached the disk, so it starts again as after a kill.
     """
     hang_up = {signal.SIGHUP} if hasattr(signal, "SIGHUP") else set()
+    _keep_freed_memory()
     log = structlog.get_logger()
     faults = ThrottledLog(log)
     shown, show_s = None, time.monotonic() + _PROGRESS_S
@@ -61,3 +66,10 @@ def run_until_stopped(
                     raise StorageError(f"stopped while the disk was failing: {error}") from None
             except sqlite3.DatabaseError as error:
                 raise StorageError(f"the store is damaged: {error}") from None
+
+
+def _keep_freed_memory() -> None:
+    """glibc would give each batch's buffers back to the kernel, and fault them in for the next."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_TRIM_THRESHOLD, 2 * MOST_BYTES)
+        mallopt(_M_MMAP_THRESHOLD, MOST_BYTES // 8)

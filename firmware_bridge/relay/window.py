@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from firmware_bridge.protocol import Backhaul
-from firmware_bridge.relay.wire import CHUNK_BYTES
+from firmware_bridge.relay.wire import CHUNK_BYTES, MAX_RUN
 
 MOST_BYTES = 8 << 20
 _LEAST_BYTES = 2 * CHUNK_BYTES
@@ -19,6 +19,7 @@ _REMEASURE_S = 60.0  # a route may get longer, and only an empty link shows that
 _QUEUED_S = 0.1
 _LONG_QUEUE_S = 1.5
 _SPAN_S = 1.0
+_RUN_S = 0.01  # a message takes no longer than this, unless it is a single chunk
 
 
 class Ticket(NamedTuple):
@@ -33,6 +34,7 @@ class Window:
         self.in_flight = 0
         self.stall_s = 0.0  # how long the owner may be away, which the queue must cover
         self.round_trip_s = 0.0  # of the last chunk, with its time in queues
+        self.run_chunks = 1  # how many to put in a message, since on a fast link each costs CPU
         self._limit: float = _LEAST_BYTES
         self._delivered = 0
         self._base_s = math.inf  # the round trip without a queue
@@ -70,6 +72,8 @@ class Window:
         least = self._limit - ticket.size * (1 / 3 if queue_s < _LONG_QUEUE_S else 2)
         wanted = min(max(wanted, least), self._limit + 2 * ticket.size)
         self._limit = max(_LEAST_BYTES, min(wanted, MOST_BYTES))
+        run_bytes = min(rate * _RUN_S, self._limit / 16)
+        self.run_chunks = max(1, min(MAX_RUN, int(run_bytes / CHUNK_BYTES)))
 
     def delivered_beside(self, size: int) -> None:
         """Count what another connection carried over the same link."""

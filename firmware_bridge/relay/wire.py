@@ -4,7 +4,7 @@ A field that defaults to None may be left out, and a peer ignores fields that it
 """
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from functools import lru_cache
 from operator import call
@@ -17,6 +17,7 @@ from firmware_bridge.protocol.codec import unpack
 
 VERSION = 1
 CHUNK_BYTES = 32 << 10
+MAX_RUN = 8  # chunks in one message, for a peer that says it takes them
 MAX_NAME_BYTES = 4096
 MAX_FILE_BYTES = 1 << 40
 CODECS = ("none", "zlib", "bz2", "lzma", "zstd")
@@ -43,8 +44,8 @@ class File(NamedTuple):
         """An empty file has one empty chunk."""
         return max(1, -(-self.size // CHUNK_BYTES))
 
-    def length(self, index: int) -> int:
-        return min(CHUNK_BYTES, self.size - index * CHUNK_BYTES)
+    def length(self, index: int, count: int = 1) -> int:
+        return min(count * CHUNK_BYTES, self.size - index * CHUNK_BYTES)
 
 
 @lru_cache(maxsize=1024)
@@ -97,6 +98,8 @@ class Offer:
 
 @dataclass(frozen=True, slots=True)
 class Chunk:
+    """With the codec none, `data` may run on through the chunks after `index`."""
+
     number: int
     file: File
     index: int
@@ -106,6 +109,16 @@ class Chunk:
     tail: Tail | None = None
     source: File | None = None  # the original, if the hub converted it into this file
     source_kept: bool | None = None
+
+    @property
+    def count(self) -> int:
+        return max(1, -(-len(self.data) // CHUNK_BYTES))
+
+    def pieces(self) -> Iterator[tuple[int, memoryview]]:
+        """Each chunk of the run, with its index."""
+        data = memoryview(self.data)
+        for n in range(self.count):
+            yield self.index + n, data[n * CHUNK_BYTES : (n + 1) * CHUNK_BYTES]
 
 
 @dataclass(frozen=True, slots=True)
@@ -139,6 +152,7 @@ class Grant:
     rate_bps: int | None = None
     reason: str | None = None  # why the window is shut
     urgent_bytes: int | None = None  # so much urgent data may go, whatever the window and the rate
+    run_chunks: int | None = None  # so many may go in one message
 
 
 @dataclass(frozen=True, slots=True)
@@ -159,6 +173,7 @@ class Hello:
 class Welcome:
     number: int
     codecs: list[str]
+    run_chunks: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -199,7 +214,7 @@ def _is_row(*tests: Callable[[Any], bool]) -> Callable[[Any], bool]:
 
 _COUNT = _is_count, "an integer from 0 to 2^63 - 1"
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
-    **dict.fromkeys(("number", "index", "have", "rate_bps"), _COUNT),
+    **dict.fromkeys(("number", "index", "have", "rate_bps", "run_chunks"), _COUNT),
     **dict.fromkeys(("waiting_bytes", "urgent_bytes", "window_bytes", "known_bytes"), _COUNT),
     **dict.fromkeys(("error", "reason"), (_is_text, "text of at most 300 characters")),
     **dict.fromkeys(
@@ -242,7 +257,7 @@ def encode(message: Message) -> bytes:
     return frame
 
 
-def decode(frame: bytes) -> Message:
+def decode(frame: bytes | memoryview) -> Message:
     """Raises ProtocolError for anything but a sound message."""
     given = unpack(frame)
     if type(given.get("v")) is not int or given["v"] != VERSION:
@@ -262,7 +277,8 @@ def decode(frame: bytes) -> Message:
     if isinstance(message, Chunk):
         if message.index >= message.file.chunks:
             raise ProtocolError("chunk: index is past the end of the file")
-        saved = message.file.length(message.index) - len(message.data)
+        count = min(message.count, MAX_RUN if message.codec == "none" else 1)
+        saved = message.file.length(message.index, count) - len(message.data)
         if saved < 0 or (saved and message.codec == "none"):
             raise ProtocolError("chunk: data does not fit its place in the file")
     return message

@@ -80,7 +80,7 @@ def write_relay(folder):
             spool.finish(upload)
     [early] = chunks_of(b"early", b"early")
     with closing(Books(folder / "out", Counter())) as books:
-        books.take({split[0].file: {0: split[0]}, early.file: {0: early}})
+        books.take({split[0].file: [split[0]], early.file: [early]})
     for journal in folder.rglob("*-journal"):
         journal.unlink()
 

@@ -62,7 +62,7 @@ class Books:
         missing: int | None = self._db.value("SELECT missing FROM file WHERE key = ?", file.key)
         return 0 if missing is None else file.chunks - missing
 
-    def take(self, files: dict[File, dict[int, Chunk]]) -> dict[File, str]:
+    def take(self, files: dict[File, list[Chunk]]) -> dict[File, str]:
         """Store the chunks durably. Returns why not, for each file that cannot be written."""
         errors, written = {}, [self._partial]
         with self._db.transaction():
@@ -119,36 +119,47 @@ class Books:
             kept = self._path(file).replace(self._path(file).with_suffix(".damaged"))
             self._log.warning("file_damaged", user=file.user, name=file.shown, kept_as=str(kept))
 
-    def _write(self, file: File, chunks: dict[int, Chunk]) -> bool:
-        key, query = file.key, "SELECT 1 FROM chunk WHERE key = ? AND position = ?"
-        new = [chunks[index] for index in sorted(chunks) if not self._db.value(query, key, index)]
+    def _write(self, file: File, chunks: list[Chunk]) -> bool:
+        key, new = file.key, dict[int, bytes | memoryview]()
+        for chunk in chunks:
+            if chunk.codec == "none":
+                new.update(chunk.pieces())
+            else:  # a damaged one leaves a hole, which the file's hash then shows
+                new[chunk.index] = unpack(chunk.codec, chunk.data, file.length(chunk.index)) or b""
+        query = "SELECT position FROM chunk WHERE key = ? AND position BETWEEN ? AND ?"
+        for (known,) in self._db.run(query, (key, min(new), max(new))):
+            new.pop(known, None)
         if not new:
             return False
-        hashed, digest = self._hashes.pop(file, (0, hashlib.sha256()))
         flags = os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0)
         with os.fdopen(os.open(self._path(file), flags, 0o666), "wb") as target:
-            for chunk in new:
-                target.seek(chunk.index * CHUNK_BYTES)
-                # A damaged chunk leaves a hole, which the file's hash then shows.
-                target.write(unpack(chunk.codec, chunk.data, file.length(chunk.index)) or b"")
-        origin = Origin(new[0].tail, new[0].source, new[0].source_kept).packed()
+            for index in sorted(new):
+                target.seek(index * CHUNK_BYTES)
+                target.write(new[index])
+        origin = Origin(chunks[0].tail, chunks[0].source, chunks[0].source_kept).packed()
         self._db.run(
             "INSERT INTO file VALUES (?1, ?2, ?3, ?4, ?5, ?6 - ?7, ?8) "
             "ON CONFLICT (key) DO UPDATE SET missing = missing - ?7",
             (key, *file, file.chunks, len(new), origin),
         )
-        for chunk in new:
-            self._db.run("INSERT INTO chunk VALUES (?, ?)", (key, chunk.index))
-        if file.chunks > _HASHES_KEPT > len(self._hashes):
-            with self._path(file).open("rb") as source:
-                source.seek(hashed * CHUNK_BYTES)
-                for _ in range(2 * len(new)):
-                    if not self._db.value(query, key, hashed):
-                        break
-                    digest.update(source.read(CHUNK_BYTES))
-                    hashed += 1
-            self._hashes[file] = hashed, digest
+        self._db.run_many("INSERT INTO chunk VALUES (?, ?)", [(key, index) for index in new])
+        if file.chunks > _HASHES_KEPT and (
+            file in self._hashes or len(self._hashes) < _HASHES_KEPT
+        ):
+            self._hash_more(file, 2 * len(new))
         return True
+
+    def _hash_more(self, file: File, most: int) -> None:
+        hashed, digest = self._hashes.pop(file, (0, hashlib.sha256()))
+        query = "SELECT position FROM chunk WHERE key = ? AND position >= ? ORDER BY 1 LIMIT ?"
+        with self._path(file).open("rb") as source:
+            source.seek(hashed * CHUNK_BYTES)
+            for (position,) in self._db.run(query, (file.key, hashed, most)).fetchall():
+                if position != hashed:
+                    break
+                digest.update(source.read(CHUNK_BYTES))
+                hashed += 1
+        self._hashes[file] = hashed, digest
 
     def _is_damaged(self, file: File) -> bool:
         hashed, digest = self._hashes.pop(file, (0, hashlib.sha256()))

@@ -15,7 +15,7 @@ from firmware_bridge.relay.centre.inbox import user_name
 from firmware_bridge.relay.codecs import AVAILABLE
 from firmware_bridge.relay.database import Batches
 from firmware_bridge.relay.link import Listener, ServerKeys
-from firmware_bridge.relay.wire import Chunk, Dropped, File, Hello, Receipt, Welcome
+from firmware_bridge.relay.wire import MAX_RUN, Chunk, Dropped, File, Hello, Receipt, Welcome
 from firmware_bridge.throttle import ThrottledLog
 
 _IDLE_STEP_S = 0.25
@@ -72,7 +72,7 @@ class Collector:
                 self._counts["received_bytes"] += size
                 self._arrived_bytes += size
             elif isinstance(message, Hello):
-                self._listener.send(peer, Welcome(message.number, list(AVAILABLE)))
+                self._listener.send(peer, Welcome(message.number, list(AVAILABLE), MAX_RUN))
             else:
                 self._listener.deny(peer, "this is a collector, which takes only a hub's chunks")
         many = sum(map(len, self._arrivals.values())) >= _MOST_ARRIVALS
@@ -91,10 +91,10 @@ class Collector:
             books.close()
 
     def _answer(self, hub: str, arrivals: _Arrivals) -> None:
-        files: defaultdict[File, dict[int, Chunk]] = defaultdict(dict)
+        files: defaultdict[File, list[Chunk]] = defaultdict(list)
         for _, message in arrivals:
             if isinstance(message, Chunk):
-                files[message.file][message.index] = message
+                files[message.file].append(message)
         try:
             if hub not in self._books:
                 self._books[hub] = Books(self._folder / user_name(hub), self._counts)

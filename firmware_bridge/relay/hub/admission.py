@@ -12,7 +12,7 @@ from firmware_bridge.protocol.limits import MAX_COUNTER, MAX_USERS
 from firmware_bridge.relay.hub.air import Air
 from firmware_bridge.relay.hub.allocation import Allocation
 from firmware_bridge.relay.window import MOST_BYTES
-from firmware_bridge.relay.wire import CHUNK_BYTES, Grant, Status
+from firmware_bridge.relay.wire import CHUNK_BYTES, MAX_RUN, Grant, Status
 
 FULL = "the hub's storage is full"
 UNKNOWN = "not in the hub's schedule"
@@ -143,4 +143,4 @@ class Admission:
             return Grant(waiting, 0, reason=FULL, urgent_bytes=urgent)
         rate_bps = self.allocation.most_access_bps(upload.user) / siblings
         rate = math.ceil(rate_bps) if rate_bps < MAX_COUNTER else None
-        return Grant(waiting, max(0, window), rate, urgent_bytes=urgent)
+        return Grant(waiting, max(0, window), rate, urgent_bytes=urgent, run_chunks=MAX_RUN)

@@ -34,6 +34,7 @@ class Forwarding:
         self._output_order: list[str] = []
         self._shares = Shares()
         self._on_main: dict[int, str] = {}  # each chunk's user
+        self._gathered: list[Stored] = []  # for the main one, until they are worth a message
         self._noticing = False
         self._releasing: set[str] = set()
         self._unchanged_since_s: dict[Whole, float] = {}
@@ -55,14 +56,15 @@ class Forwarding:
                 if receipt:
                     self._noticed(token)
                 continue
-            self._on_main.pop(token.id, None)
-            if receipt:
-                apply = partial(self._delivered, token, receipt.have == token.file.chunks)
-                bits = 8.0 * token.size
-                totals = {"sent_bits": bits, "sent_raw_bits": bits * (token.stage == RAW)}
-                self._backlog.changes.append(Change(token, apply, totals))
-            else:
-                self._backlog.put_back(token)
+            for chunk in token:
+                self._on_main.pop(chunk.id, None)
+                if receipt:
+                    apply = partial(self._delivered, chunk, receipt.have == chunk.file.chunks)
+                    bits = 8.0 * chunk.size
+                    totals = {"sent_bits": bits, "sent_raw_bits": bits * (chunk.stage == RAW)}
+                    self._backlog.changes.append(Change(chunk, apply, totals))
+                else:
+                    self._backlog.put_back(chunk)
 
     def serve_the_pressing(self, now: float) -> None:
         """The urgent, and small files of users that have nothing else on its way."""
@@ -91,6 +93,7 @@ class Forwarding:
                 user := self._shares.by_loan(self._output_order, has_original)
             ):
                 self._send(self._link.main, user, KEPT, lent)
+        self._send_the_gathered()
 
     def tend(self, now: float) -> None:
         """A file whose upload has stopped, perhaps for lack of room, must not wait for ever."""
@@ -132,16 +135,36 @@ class Forwarding:
                 self._backlog.split(user, self._allocation.eta[user], raw_size, computed=False)
 
     def _send(self, caller: Caller[Token], user: str, stage: int, lent: bool) -> int:
-        chunk = self._backlog.take(user, stage)
-        codec, data = chunk.codec, self._store.read(chunk)
-        if codec not in self._link.codecs:  # packed for another collector than today's
-            codec, data = "none", unpack(codec, data, chunk.file.length(chunk.position)) or b""
-        fields = chunk.file, chunk.position, codec, data, chunk.urgent or None, *chunk.origin
-        caller.request(chunk, lambda number: Chunk(number, *fields))
-        if caller is self._link.main:
+        chunk, link = self._backlog.take(user, stage), self._link
+        if caller is link.main:
             self._on_main[chunk.id] = user
+            self._gathered.append(chunk)
+            if len(self._gathered) >= min(link.run_chunks, caller.window.run_chunks):
+                self._send_the_gathered()
+        else:
+            self._request(caller, [chunk])
         self._shares.charge(user, 8 * chunk.size, lent)
         return chunk.size
+
+    def _send_the_gathered(self) -> None:
+        runs: dict[tuple[int, int], list[Stored]] = {}  # by the chunk that would go on with each
+        for chunk in self._gathered:
+            if chunk.codec == "none":
+                run = runs.pop((chunk.file_id, chunk.position), [])
+                runs[chunk.file_id, chunk.position + 1] = [*run, chunk]
+            else:
+                self._request(self._link.main, [chunk])
+        for run in runs.values():
+            self._request(self._link.main, run)
+        self._gathered = []
+
+    def _request(self, caller: Caller[Token], run: list[Stored]) -> None:
+        first = run[0]
+        codec, data = first.codec, b"".join(map(self._store.read, run))
+        if codec not in self._link.codecs:  # packed for another collector than today's
+            codec, data = "none", unpack(codec, data, first.file.length(first.position)) or b""
+        fields = first.file, first.position, codec, data, first.urgent or None, *first.origin
+        caller.request(run, lambda number: Chunk(number, *fields))
 
     def _next_stage(self, user: str) -> int:
         urgent = (user, RAW) in self._store.urgent and self._backlog.has(user, RAW)

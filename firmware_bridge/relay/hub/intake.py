@@ -80,7 +80,9 @@ class Intake:
         error = FULL if disk_failing else "an earlier chunk is missing"
         for peer, chunk in arrivals:
             have = haves[chunk.file]
-            receipt = Receipt(chunk.number, have, error if have <= chunk.index else None)
+            receipt = Receipt(
+                chunk.number, have, error if have < chunk.index + chunk.count else None
+            )
             self._listener.send(peer, receipt)
 
     def _take_chunk(self, peer: bytes, chunk: Chunk, now: float) -> None:

@@ -163,10 +163,11 @@ class Hub:
         for failing in False, True:
             try:
                 with self._store.transaction():
-                    backlog.write()
                     if lacking := arrivals.lacking_bytes():
                         self._store.drop_originals(lacking)
                     added = {} if failing else arrivals.write()
+                    # Last, since SQLite journals a page that is freed and refilled in one go.
+                    backlog.write()
             except OSError as error:
                 self._disk_error = str(error)
                 self._log.warning("cannot_store", reason=self._disk_error)

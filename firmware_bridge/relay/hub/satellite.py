@@ -29,7 +29,7 @@ _RETRY_S = 1.0
 _DIAGNOSIS_S = 2.0
 _ZMTP_SIGNATURE = b"\xff" + bytes(8) + b"\x7f"
 
-Token = Stored | int  # a chunk, or the id of a notice
+Token = list[Stored] | int  # a run of chunks, or the id of a notice
 
 
 class Satellite:
@@ -38,6 +38,7 @@ class Satellite:
         self.express: Caller[Token] = Caller(stack, endpoint, keys)
         self.sockets = *self.main.sockets, *self.express.sockets
         self.codecs: tuple[str, ...] = UNIVERSAL
+        self.run_chunks = 1
         self.modern: bool | None = None  # False for a collector of release 1.0
         self._endpoint = endpoint
         self._log = ThrottledLog(structlog.get_logger())
@@ -62,6 +63,7 @@ class Satellite:
             for token, answer in caller.answers():
                 if isinstance(answer, Welcome):
                     self.modern, self.codecs = True, (*UNIVERSAL, *answer.codecs)
+                    self.run_chunks = answer.run_chunks or 1
                 elif isinstance(answer, Denial) and caller is self.express and not self.modern:
                     self.modern = False
                 elif isinstance(answer, Denial):
@@ -71,8 +73,8 @@ class Satellite:
                     self._resume_s, self._refusal = now + _RETRY_S, answer.error
                     yield token, None
                 elif isinstance(answer, Receipt) and token is not None:
-                    if caller is self.express and isinstance(token, Stored):
-                        self.main.window.delivered_beside(token.size)
+                    if caller is self.express and isinstance(token, list):
+                        self.main.window.delivered_beside(sum(chunk.size for chunk in token))
                     yield token, answer
             alive = caller is self.main and now < self.express.heard_s + DOWN_S
             for token in caller.losses(patient=alive):
@@ -111,6 +113,7 @@ class Satellite:
             self._busy_since_s = now
         if not self.express.connected:
             self.modern, self.codecs, self._hello_s = None, UNIVERSAL, -math.inf
+            self.run_chunks = 1
             return
         waiting = now > max(self.main.heard_s, self._busy_since_s) + _BUSY_HELLO_S
         if now > self._hello_s + (_BUSY_HELLO_S if waiting else _IDLE_HELLO_S):

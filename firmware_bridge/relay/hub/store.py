@@ -174,11 +174,12 @@ class Store:
 
     def add(self, chunks: Sequence[Chunk], hold: bool) -> int:
         """Take those of one file's chunks that come next. Returns their bytes."""
-        first, new = chunks[0], list[bytes]()
+        first, new = chunks[0], list[bytes | memoryview]()
         file, have = first.file, self.have(first.file, hold)
         for chunk in chunks:
-            if chunk.index == have + len(new):
-                new.append(chunk.data)
+            for index, data in chunk.pieces():
+                if index == have + len(new):
+                    new.append(data)
         if not new:
             return 0
         hold &= not first.tail
@@ -284,12 +285,21 @@ class Store:
         return row[0], bool(row[1]), bool(row[2])
 
     def _insert(
-        self, file_id: int, user: str, first: int, stage: int, urgent: bool, bodies: list[bytes]
+        self,
+        file_id: int,
+        user: str,
+        first: int,
+        stage: int,
+        urgent: bool,
+        bodies: Sequence[bytes | memoryview],
     ) -> None:
-        for position, data in enumerate(bodies, first):
-            row = file_id, user, position, stage, max(1, len(data)), urgent
-            chunk = self._db.run("INSERT INTO chunk VALUES (NULL, ?, ?, ?, ?, 'none', ?, ?)", row)
-            self._db.run("INSERT INTO body VALUES (?, ?)", (chunk.lastrowid, data))
+        last_id = self._db.value("SELECT seq FROM sqlite_sequence WHERE name = 'chunk'") or 0
+        rows = [
+            (last_id + 1 + n, file_id, user, first + n, stage, max(1, len(data)), urgent)
+            for n, data in enumerate(bodies)
+        ]
+        self._db.run_many("INSERT INTO chunk VALUES (?, ?, ?, ?, ?, 'none', ?, ?)", rows)
+        self._db.run_many("INSERT INTO body VALUES (?, ?)", enumerate(bodies, last_id + 1))
 
     def _note_latest(self, file: File) -> None:
         row = self._db.run("INSERT OR REPLACE INTO latest VALUES (NULL, ?, ?, ?, ?)", file)

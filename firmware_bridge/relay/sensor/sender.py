@@ -230,13 +230,14 @@ class Sender:
                 upload.snapshot.source.urgent,
             )
             while file and (index := upload.next_index) is not None and index < file.chunks:
-                size = max(1, file.length(index))
+                count = 1 if urgent else min(self._run_chunks(), file.chunks - index)
+                size = max(1, file.length(index, count))
                 if urgent and size <= (allowed := self._grant.urgent_bytes or 0) and index < 2:
                     self._grant = replace(self._grant, urgent_bytes=allowed - size)
                 elif not self._may_send(size, now):
                     return
                 try:
-                    data = upload.snapshot.chunk(index)
+                    data = upload.snapshot.chunks(index, count)
                 except OSError as error:
                     self._give_up(upload, error)
                     break
@@ -244,9 +245,17 @@ class Sender:
                     Chunk, file=file, index=index, codec="none", data=data, urgent=urgent, tail=tail
                 )
                 self._caller.request(upload, chunk)
-                upload.next_index = index + 1
+                upload.next_index = index + count
                 self._sent_bytes += len(data)
                 self._credit_bits -= 0 if rate_bps is None else 8 * size
+
+    def _run_chunks(self) -> int:
+        grant, window = self._grant, self._caller.window
+        if grant.rate_bps is not None or not grant.run_chunks:
+            return 1
+        return max(
+            1, min(grant.run_chunks, window.run_chunks, grant.window_bytes // CHUNK_BYTES // 16)
+        )
 
     def _may_send(self, size: int, now: float) -> bool:
         rate_bps = self._grant.rate_bps

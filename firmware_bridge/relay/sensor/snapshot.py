@@ -40,6 +40,11 @@ def open_file(path: Path) -> int:
     return os.open(path, os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0))
 
 
+def _checksums(data: bytes) -> "array[int]":
+    view, starts = memoryview(data), range(0, max(1, len(data)), CHUNK_BYTES)
+    return array("I", [zlib.crc32(view[start : start + CHUNK_BYTES]) for start in starts])
+
+
 class Snapshot:
     """Call `hash_more` until `file` is known."""
 
@@ -76,10 +81,10 @@ class Snapshot:
         if self.file:
             self._hashing, self.file = self._hash_tail(self.file, size, sha256), None
 
-    def chunk(self, index: int) -> bytes:
+    def chunks(self, index: int, count: int) -> bytes:
         offset = self._start + index * CHUNK_BYTES
-        data = self._read(offset, min(CHUNK_BYTES, self._size - offset))
-        if zlib.crc32(data) != self._checksums[index]:
+        data = self._read(offset, min(count * CHUNK_BYTES, self._size - offset))
+        if _checksums(data) != self._checksums[index : index + count]:
             raise ChangedError
         return data
 
@@ -121,11 +126,10 @@ class Snapshot:
         for offset in range(start, max(end, start + 1), _HASHED_AT_ONCE):
             if offset > start:
                 yield
-            data = memoryview(self._read(offset, min(_HASHED_AT_ONCE, end - offset)))
+            data = self._read(offset, min(_HASHED_AT_ONCE, end - offset))
             for digest in hashes:
                 digest.update(data)
-            for first in range(0, max(1, len(data)), CHUNK_BYTES):
-                checksums.append(zlib.crc32(data[first : first + CHUNK_BYTES]))
+            checksums += _checksums(data)
 
     def _read(self, offset: int, length: int) -> bytes:
         self._reader.seek(offset)

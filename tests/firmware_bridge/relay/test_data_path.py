@@ -8,7 +8,7 @@ from contextlib import ExitStack
 import pytest
 import zmq
 
-from firmware_bridge.relay import link
+from firmware_bridge.relay import link, window, wire
 from firmware_bridge.relay.hub import forwarding, loop, satellite
 from firmware_bridge.relay.hub.processors import Command
 from firmware_bridge.relay.sensor.outbox import Outbox
@@ -283,3 +283,35 @@ def test_a_600_ms_link_is_kept_full_and_reported_as_saturated(site):
     assert 0.25 < max(queued_s) < 3
     full = [report.rate_bps for report in agent.backhaul if report.saturated and report.rate_bps]
     assert full[0] == pytest.approx(1e6, rel=0.4)
+
+
+@pytest.mark.parametrize("offered", [None, 3, 8])
+def test_runs_go_only_as_far_as_each_receiver_allows(site, monkeypatch, offered):
+    counts = {"sensor": set(), "hub": set()}
+
+    def encode_and_count(message):
+        if isinstance(message, wire.Chunk):
+            counts["hub" if message.urgent is None else "sensor"].add(message.count)
+        return encode(message)
+
+    monkeypatch.setattr(wire, "encode", encode_and_count)
+    monkeypatch.setattr(window, "_RUN_S", 1e6)  # however slow this machine is
+    monkeypatch.setattr(window, "_LEAST_BYTES", window.MOST_BYTES)
+    for receiver in "hub.admission", "centre.collector":
+        monkeypatch.setattr(f"firmware_bridge.relay.{receiver}.MAX_RUN", offered)
+    site.agent(), site.collector(), site.hub()
+    site.sender("a", {"big": noise(20_000_001)})
+    site.await_files({"a/big": noise(20_000_001)})
+    assert max(counts["sensor"]) == max(counts["hub"]) == (offered or 1)
+
+
+@pytest.mark.parametrize(("rate_bps", "chunks"), [(8e6, 1), (50e6, 1), (110e6, 4), (1e9, 8)])
+def test_a_run_takes_the_link_ten_milliseconds_at_most(rate_bps, chunks):
+    line, flight, now, free_s = window.Window(), [], 0.0, 0.0
+    for _ in range(3000):
+        while line.is_open(now):
+            free_s = max(free_s, now) + 8 * CHUNK_BYTES / rate_bps
+            flight.append((line.sent(CHUNK_BYTES, now), free_s + 0.02))
+        ticket, now = flight.pop(0)
+        line.delivered(ticket, now)
+    assert line.run_chunks == chunks

@@ -24,6 +24,7 @@ from firmware_bridge.relay.wire import (
 SAMPLE = json.loads((Path(__file__).parents[2] / "samples" / "relay-wire-v1.json").read_text())
 FILE = File("cam-1", b"day 1/caf\xe9.txt", 5, bytes(range(32)))
 CHUNK = Chunk(8, FILE, 0, "none", b"hello")
+RUN = Chunk(1, FILE._replace(size=100 * 32768), 0, "none", bytes(2 * 32768))
 MESSAGES = {
     "status": Status("cam-1", 1_000_000),
     "grant": Grant(1_000_000, 65536, 250_000),
@@ -63,6 +64,10 @@ def test_version_1_keeps_its_codecs_and_keys():
         (replace(CHUNK, index=1), "past the end"),
         (replace(CHUNK, data=b"hell"), "does not fit"),
         (replace(CHUNK, codec="zlib", data=b"hello!"), "does not fit"),
+        (replace(RUN, data=bytes(32768 + 1)), "does not fit"),
+        (replace(RUN, data=bytes(9 * 32768)), "does not fit"),
+        (replace(RUN, index=99), "does not fit"),
+        (replace(RUN, codec="zlib"), "does not fit"),
         (replace(CHUNK, codec="pickle"), "codec must be"),
         (Offer(1, FILE._replace(name=b"")), "file must be"),
         (Offer(1, FILE._replace(name=b"x" * 4097)), "file must be"),

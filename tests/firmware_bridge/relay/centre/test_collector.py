@@ -45,6 +45,17 @@ def test_chunks_may_come_in_any_order_twice_and_across_restarts(site):
     assert contents(site.out) == {"a/file": noise(70_000)}
 
 
+def test_runs_of_chunks_may_overlap(site):
+    data = noise(5 * 32768 + 7)
+    chunks = chunks_of(data)
+    runs = [
+        replace(chunks[first], data=data[first * 32768 : end * 32768])
+        for first, end in [(1, 3), (2, 6), (0, 2)]
+    ]
+    assert [receipt.have for receipt in deliver(site, *runs)] == [2, 5, 6]
+    assert contents(site.out) == {"a/file": data}
+
+
 @pytest.mark.parametrize("moved", [False, True])
 def test_a_crash_on_either_side_of_the_move_gives_one_file(site, monkeypatch, moved):
     def crash(*arguments):

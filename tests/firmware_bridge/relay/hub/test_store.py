@@ -2,6 +2,7 @@ import gzip
 import sqlite3
 import subprocess
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -26,6 +27,18 @@ def deliver(store):
     chunk = store.queue("a", RAW, (), 1)[0]
     with store.transaction():
         return store.delivered(chunk, whole=True)
+
+
+def test_of_a_run_only_the_chunks_that_come_next_are_taken(tmp_path):
+    data = noise(4 * CHUNK_BYTES + 7)
+    chunks = chunks_of(data)
+    runs = [
+        replace(chunks[first], data=data[first * CHUNK_BYTES : end * CHUNK_BYTES])
+        for first, end in [(0, 2), (3, 5), (1, 5), (2, 4)]
+    ]
+    with closing(Store(tmp_path)) as store:
+        assert fill(store, runs) == [True, False, True, False]
+        assert [store.read(c) for c in store.queue("a", RAW, (), 9)] == [c.data for c in chunks]
 
 
 def test_stores_of_format_1_still_deliver(site):

@@ -63,8 +63,8 @@ def test_a_snapshot_gives_no_byte_of_another_version(tmp_path):
             snapshot.hash_more()
         assert snapshot.file == ("a", b"f", len(data), hashlib.sha256(data).digest())
         write(tmp_path, {"f": data[:CHUNK_BYTES] + bytes(CHUNK_BYTES)})
-        assert snapshot.chunk(0) == data[:CHUNK_BYTES]
+        assert snapshot.chunks(0, 1) == data[:CHUNK_BYTES]
         assert not snapshot.is_current()
         for index in 1, 2:
             with pytest.raises(ChangedError):
-                snapshot.chunk(index)
+                snapshot.chunks(index, 1)
