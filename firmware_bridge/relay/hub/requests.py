@@ -56,6 +56,10 @@ class Requests:
         with self._backlog.rearranging():
             for whole in files:
                 self._store.drop(whole, "the operator cancelled it")
+        dropped = {whole.file for whole in files}
+        for upload in self._spool.uploads():
+            if upload.file in dropped:  # it was still moving into the store
+                self._spool.remove(upload)
         cancelled = self._intake.cancelled
         cancelled |= dict.fromkeys(whole.file for whole in files if not whole.complete)
         while len(cancelled) > _CANCELLED_KEPT:

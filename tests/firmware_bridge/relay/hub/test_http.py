@@ -12,6 +12,7 @@ from tusclient.client import TusClient
 
 from firmware_bridge import webserver
 from firmware_bridge.protocol.requests import token_hash
+from firmware_bridge.relay.hub import spool
 from firmware_bridge.relay.hub.settings import HttpSettings
 from tests.firmware_bridge.relay.ends import contents, noise, write
 from tests.support import wait_until
@@ -136,3 +137,13 @@ def test_tls(site):
     port = door(site, certificate=pair)
     assert curl(port, "--cacert", pair[0], "-T", pair[0], scheme="https")[0] == 201
     site.await_files({"a/hub.pem": pair[0].read_bytes()})
+
+
+def test_an_upload_that_is_half_in_the_store_stays_cancelled(site, monkeypatch):
+    monkeypatch.setattr(spool, "_CHUNKS_AT_ONCE", 1)
+    agent, port = site.agent(), door(site)
+    assert ask(port, "PUT", "/film", AUTH, noise(9_000_000)).status == 201
+    [film] = wait_until(lambda: [f for f in agent.ask("files").files if f["file"][0] != "h"])
+    assert agent.ask("cancel", file=film["file"]).note == "cancelled film"
+    assert not any((site.folder / "store/uploads").iterdir())
+    assert agent.ask("files").total == 0
