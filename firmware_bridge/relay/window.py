@@ -39,6 +39,7 @@ class Window:
         self._delivered = 0
         self._base_s = math.inf  # the round trip without a queue
         self._remeasure_s = math.inf
+        self._after_draining: Ticket | None = None
         self._progress_s = 0.0
         self._begin_span(0.0)
 
@@ -48,6 +49,7 @@ class Window:
     def sent(self, size: int, now: float) -> Ticket:
         ticket = Ticket(size, now, self._delivered, alone=not self.in_flight)
         if ticket.alone:
+            self._after_draining = ticket if now >= self._remeasure_s else None
             self._remeasure_s = now + _REMEASURE_S
             if now > self._progress_s + _SPAN_S:
                 self._begin_span(now)
@@ -65,6 +67,7 @@ class Window:
         self._base_s = trip_s if ticket.alone else min(self._base_s, trip_s)
         queue_s = trip_s - self._base_s - self.stall_s
         self._always_queued &= queue_s > _QUEUED_S
+        self._drained |= now >= self._remeasure_s or ticket is self._after_draining
         rate = (self._delivered - ticket.delivered_before) / trip_s
         gain = _GAIN if queue_s > _QUEUED_S else _GAIN_WITHOUT_QUEUE
         wanted = rate * (gain * self._base_s + _QUEUE_S + 2 * self.stall_s) + CHUNK_BYTES
@@ -88,10 +91,13 @@ class Window:
         span_s, delivered = self._progress_s - self._span_start_s, self._span_bytes
         if delivered and (span_s >= _SPAN_S or not self.in_flight):
             saturated = self._filled and self._always_queued and span_s >= _SPAN_S
+            report = Backhaul(8 * delivered / max(span_s, _SPAN_S), saturated)
+            misleads = self._drained and self.in_flight and not saturated  # the room is our doing
             self._begin_span(self._progress_s)
-            return Backhaul(8 * delivered / max(span_s, _SPAN_S), saturated)
+            return None if misleads else report
         return None if self.in_flight else Backhaul(0.0, saturated=False)
 
     def _begin_span(self, start_s: float) -> None:
         self._span_start_s, self._span_bytes, self._always_queued = start_s, 0, True
+        self._drained = False
         self._filled = self.in_flight + CHUNK_BYTES >= self._limit

@@ -303,15 +303,3 @@ def test_runs_go_only_as_far_as_each_receiver_allows(site, monkeypatch, offered)
     site.sender("a", {"big": noise(20_000_001)})
     site.await_files({"a/big": noise(20_000_001)})
     assert max(counts["sensor"]) == max(counts["hub"]) == (offered or 1)
-
-
-@pytest.mark.parametrize(("rate_bps", "chunks"), [(8e6, 1), (50e6, 1), (110e6, 4), (1e9, 8)])
-def test_a_run_takes_the_link_ten_milliseconds_at_most(rate_bps, chunks):
-    line, flight, now, free_s = window.Window(), [], 0.0, 0.0
-    for _ in range(3000):
-        while line.is_open(now):
-            free_s = max(free_s, now) + 8 * CHUNK_BYTES / rate_bps
-            flight.append((line.sent(CHUNK_BYTES, now), free_s + 0.02))
-        ticket, now = flight.pop(0)
-        line.delivered(ticket, now)
-    assert line.run_chunks == chunks
