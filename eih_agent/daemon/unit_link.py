@@ -1,6 +1,5 @@
 """The agent's end of the units' protocol: frames in, schedules out."""
 
-import itertools
 import math
 import time
 from contextlib import suppress
@@ -30,6 +29,7 @@ _REJECTION_INTERVAL_S = 0.1
 _BUSY_PER_TICK = 100
 _REST_TICKS = 0.2
 _LONGEST_REST_S = 0.2
+_REFILL_MS = 1
 _NOBLOCK = int(zmq.NOBLOCK)
 
 
@@ -66,11 +66,16 @@ class UnitLink:
     def _read(self) -> int:
         stop = time.monotonic() + _LONGEST_DRAIN_S
         receive = self.socket.recv
-        for count in itertools.count():
+        count = 0
+        while True:
             try:
                 address = receive(_NOBLOCK)
             except zmq.Again:
+                # A batch is longer than the queue, and a plan for half of it would be wasted.
+                if self.acceptor.batch_s and self.socket.poll(_REFILL_MS):
+                    continue
                 return count
+            count += 1
             frames = [receive(copy=False)]
             while frames[-1].more:
                 frames = [frames[0], receive(copy=False)]
@@ -82,8 +87,7 @@ class UnitLink:
                 self._controller.counts["failed_unit_messages"] += 1
                 self._log.warning("unit_message_failed", error=located(error))
             if time.monotonic() > stop:
-                break
-        return count + 1
+                return count
 
     def send_schedule(self) -> None:
         """Send the schedule in force to each unit that is owed it."""

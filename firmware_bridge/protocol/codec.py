@@ -1,6 +1,7 @@
 """Messages to bytes and back: one msgpack map each, with `v` and `type`."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import msgpack
@@ -80,16 +81,8 @@ def unpack(
 ) -> dict[Any, Any]:
     """One msgpack map from outside, within the limits on size and shape."""
     _check_size(frame)
-    containers = 0
-
-    def count(container: Any) -> Any:
-        nonlocal containers
-        containers += 1
-        if containers > max_containers:
-            raise ProtocolError(f"a message may hold at most {max_containers} arrays and maps")
-        return container
-
-    hook = count if len(frame) > max_containers else None  # each takes a byte at least
+    # Each container takes a byte at least.
+    hook = _counter(max_containers) if len(frame) > max_containers else None
     try:
         fields = msgpack.unpackb(
             frame,
@@ -109,6 +102,19 @@ def unpack(
     if type(fields) is not dict:
         raise ProtocolError("a message must be a msgpack map")
     return fields
+
+
+def _counter(most: int) -> Callable[[Any], Any]:
+    containers = 0
+
+    def count(container: Any) -> Any:
+        nonlocal containers
+        containers += 1
+        if containers > most:
+            raise ProtocolError(f"a message may hold at most {most} arrays and maps")
+        return container
+
+    return count
 
 
 def _build(fields: dict[Any, Any], classes: dict[str, type]) -> Any:
