@@ -14,8 +14,10 @@ demo: $(VENV)/.runtime
 tour: $(VENV)/.tour
 	$(BIN)/python -m eih_agent.centre.tour
 
-# Many tests wait on other processes, so more workers than cores pay.
+# Many tests wait on other processes, so more workers than cores pay. Where writing bytecode is
+# turned off, each of those processes would compile the source again.
 test: $(VENV)/.dev
+	$(BIN)/python -m compileall -q eih_agent firmware_bridge
 	$(BIN)/pytest -q -n 4 --dist worksteal
 
 lint: $(VENV)/.dev
