@@ -70,7 +70,7 @@ def test_the_cgroup_driver_on_version_2(tmp_path):
     (tmp_path / "init").chmod(0o755)
 
     initrd = tmp_path / "initrd"
-    machine = ["-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", "2048", "-nic", "none"]
+    machine = ["-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", "4096", "-nic", "none"]
     boot = ["-kernel", image, "-initrd", initrd, "-append", "console=ttyS0 quiet panic=-1"]
     try:
         with initrd.open("wb") as archive:
