@@ -20,7 +20,8 @@ class Costs:
     """A load is in bits, or if `timed` in the radio's own time, which leaves less to learn."""
 
     def __init__(self, timed: bool = False) -> None:
-        self._doubt, self._own_change = (0.2, 0.2) if timed else (1.5, 1.0)
+        # A minute of windows tells senders apart less well than the radio's own rates do.
+        self._doubt = 0.06 if timed else 1.5
         self._cost: dict[int, float] = {}  # the longest unused first
         self._covariance: dict[int, dict[int, float]] = {}
         self._error = 0.0
@@ -42,7 +43,7 @@ class Costs:
         for sender, row in covariance.items():
             for other in row:
                 row[other] += change**2 * cost[sender] * cost[other]
-            row[sender] += (self._own_change * change * cost[sender]) ** 2
+            row[sender] += (change * cost[sender]) ** 2
         pull = {u: sum(row[v] * loads[v] for v in tracked) for u, row in covariance.items()}
         # A stall leaves air unused, but nothing can use more than all of it.
         noise = _NOISE + max(0.0, error - _NOISE)
