@@ -1,7 +1,9 @@
 """Shares of airtime, kept by limiting each sender's rate. No I/O.
 
 Each sender is held to its share over its cost, except the fastest, which takes up whatever is
-left. The limits swing about their means, which shows `Costs` whose bits are dear.
+left. Each limit dips in turn and is made up afterwards, which shows `Costs` whose bits are dear.
+The dips are deep: rate control spends air on probes by the clock, so a sender's last bits are
+cheaper than its first, and a small swing would price them all as the last.
 
 Where the senders may not share a medium, holding them back is a trial. It stands if somebody
 gains by it. If not, all run free for a good while.
@@ -21,10 +23,10 @@ from firmware_bridge.protocol import Schedule
 # A frame's time varies with its luck, and too few in a window make all senders look alike.
 _WINDOW_S, _LONGEST_WINDOW_S, _ENOUGH_PACKETS, _LEAST_PACKETS = 1.5, 4.0, 400, 10
 _SETTLED_S = 2.0
-_SWING = 0.12  # of the air
+_CYCLE, _DIP = 4, 0.85  # in one window of so many, a sender gives up this much of its share
 _FLOOD, _FLOOD_S = 0.2, 6.0  # of the air beyond its share, for longer than TCP would
 _EASING_S = 1.0  # a share falls no faster, or TCP would time out
-_REPAYMENT_S, _MOST_OWED_S = 8.0, 2.5
+_REPAYMENT_S, _MOST_REPAID = 8.0, 1 / 3  # of a share; a longer debt is forgiven
 _GAIN = 1.2  # a rate that rises by less may only have wavered
 _ALIKE = 2.0  # on one channel, senders that are left alone get much the same rate
 _TRIAL_S, _UNALIKE_S, _VERDICT_S = 4.0, 30.0, 120.0
@@ -113,7 +115,8 @@ class Air:
             user.unbooked_bits += came.bits if user.flooding_s > _FLOOD_S else came.passed_bits
             if user.hungry and user is not self._filler and self.shared:
                 owed_s = user.share * span_s - came.bits * self._cost(minor)
-                user.balance_s = _within(user.balance_s + owed_s, _MOST_OWED_S)
+                most_s = _MOST_REPAID * user.share * _REPAYMENT_S
+                user.balance_s = min(max(user.balance_s + owed_s, -most_s), most_s)
             else:
                 user.balance_s = 0.0
         self._find_the_hungry()
@@ -127,6 +130,9 @@ class Air:
         """Whether the schedule's own rates hold every sender, which hides how long they take."""
         busy = [user for user in self._users.values() if user.busy_s]
         return bool(busy) and all(u.limited and u.limit_bps >= u.claim.most_bps for u in busy)
+
+    def senders(self) -> set[int]:
+        return {minor for minor, user in self._users.items() if user.busy_s}
 
     def limits(self) -> dict[int, float]:
         return {minor: user.limit_bps for minor, user in self._users.items()}
@@ -223,18 +229,19 @@ class Air:
             limit_bps = math.inf
             # With no filler the air is never full, and only the schedule's rates can hold.
             if self._filler and user.busy_s and user is not self._filler:
-                # Walsh functions, so that each sender's swing can be told from the others'.
-                swing = (
-                    min(user.share / 2, _SWING)
-                    * (-1) ** (self._windows & (minor % 7 + 1)).bit_count()
-                )
-                share = user.share + _within(user.balance_s / _REPAYMENT_S, user.share / 3)
-                share = share + swing if user.hungry else user.share
+                share = self._swung_share(minor, self._filler.share) if user.hungry else user.share
                 limit_bps = max(SLOW_BPS, share / self._cost(minor))
                 if not user.hungry:  # It may always catch up with the others, and show its hunger.
                     limit_bps = max(limit_bps, 2 * user.rate_bps)
             user.limit_bps = min(limit_bps, user.claim.most_bps)
 
-
-def _within(value: float, bound: float) -> float:
-    return min(max(value, -bound), bound)
+    def _swung_share(self, minor: int, filler_share: float) -> float:
+        user, (cycle, turn) = self._users[minor], divmod(self._windows, _CYCLE)
+        if self._on_trial:  # The filler must have something to gain, whoever's turn it is.
+            return user.share / 2
+        # What is made up comes out of the filler's share, and must leave it half.
+        rise = min(_DIP / (_CYCLE - 1), filler_share / 2)
+        # Senders that dip together in one cycle part in the next, or their costs would blur.
+        dips = turn == (minor + minor // _CYCLE * cycle) % _CYCLE
+        share = user.share * (1 - rise * (_CYCLE - 1) if dips else 1 + rise)
+        return max(share + user.balance_s / _REPAYMENT_S, user.share * (1 - _DIP))

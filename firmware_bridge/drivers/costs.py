@@ -13,7 +13,7 @@ _NOISE = 0.04  # of the air, in one window's sum
 _DRIFT = 0.02  # of a cost, in one window
 _COMMON_DOUBT = 0.5
 _WIDEST = 50.0  # between the dearest and the cheapest
-_SURPRISE = 2.5
+_SURPRISE, _SOON = 2.5 * _NOISE, 4  # two such errors within so many windows mean a change
 
 
 class Costs:
@@ -21,10 +21,10 @@ class Costs:
 
     def __init__(self, timed: bool = False) -> None:
         # A minute of windows tells senders apart less well than the radio's own rates do.
-        self._doubt = 0.06 if timed else 1.5
+        self._doubt = 0.08 if timed else 1.5
         self._cost: dict[int, float] = {}  # the longest unused first
         self._covariance: dict[int, dict[int, float]] = {}
-        self._error = 0.0
+        self._calm_windows = _SOON
         self.usual = 0.0  # until the first equation
 
     def of(self, sender: int) -> float:
@@ -37,8 +37,9 @@ class Costs:
         tracked = sorted(loads, key=lambda sender: -loads[sender] * self.of(sender))[:_MOST_TRACKED]
         self._track(tracked)
         error = 1 - sum(load * self.of(sender) for sender, load in loads.items())
-        before, self._error = self._error, error
-        changed = min(abs(error), abs(before)) > _SURPRISE * _NOISE and error * before > 0
+        surprised = abs(error) > _SURPRISE
+        changed = surprised and self._calm_windows < _SOON
+        self._calm_windows = 0 if surprised else self._calm_windows + 1
         change = min(abs(error), 1) / 2 if changed else _DRIFT
         for sender, row in covariance.items():
             for other in row:
@@ -46,7 +47,7 @@ class Costs:
             row[sender] += (change * cost[sender]) ** 2
         pull = {u: sum(row[v] * loads[v] for v in tracked) for u, row in covariance.items()}
         # A stall leaves air unused, but nothing can use more than all of it.
-        noise = _NOISE + max(0.0, error - _NOISE)
+        noise = _NOISE + max(0.0, error - _SURPRISE)
         spread = noise**2 + sum(pull[sender] * loads[sender] for sender in tracked)
         for sender, row in covariance.items():
             step = pull[sender] * error / spread

@@ -7,7 +7,7 @@ took its time on the air.
 import math
 from collections import deque
 from dataclasses import dataclass, field
-from statistics import harmonic_mean, median_high
+from statistics import median_high
 from typing import NamedTuple
 
 PACKET_BITS = 12_000
@@ -16,7 +16,7 @@ _RECENT_S = 1.5
 _AT_LIMIT = 0.85
 _BUSY_PACKETS = 4
 _PEAK_S = 20.0
-_RADIO_SAMPLES, _LATELY, _RADIO_STEP = 30, 7, 2.0
+_RADIO_SAMPLES, _LATELY, _RADIO_STEP = 150, 25, 2.0
 
 
 class Arrivals(NamedTuple):
@@ -57,4 +57,4 @@ class Sender:
         heard.append(radio_bps)
         lately = median_high(list(heard)[-_LATELY:])
         near = [bps for bps in heard if lately / _RADIO_STEP <= bps <= lately * _RADIO_STEP]
-        self.radio_bps = harmonic_mean(near)
+        self.radio_bps = len(near) / sum(1 / bps for bps in near)

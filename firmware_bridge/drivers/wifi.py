@@ -2,6 +2,7 @@
 
 import io
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import cast
 
@@ -25,6 +26,8 @@ class WifiDriver(TcDriver):
         super().__init__(options, show)
         self._given = options.matches
         self._stations: dict[str, Station] = {}
+        self._sampled: dict[str, Station] = {}
+        self._owners: dict[str, str] = {}  # of the MAC addresses, at the last report
 
     def start(self) -> None:
         super().start()
@@ -39,6 +42,24 @@ class WifiDriver(TcDriver):
         if any(match.user not in known for match in found):
             self._match([*self._given, *found][: htb.MAX_MATCHES])
         super().apply(schedule)
+
+    def tend(self) -> list[Report]:
+        reports = super().tend()
+        if not reports:
+            with suppress(DriverError):  # the next report says why
+                self._sample_rates()
+        return reports
+
+    def _sample_rates(self) -> None:
+        """`rx bitrate` is one frame's, and one a second is too few to average a weak station's."""
+        air = cast(Access, self._shapers["radio"]).air
+        if senders := air.senders():
+            before, self._sampled = self._sampled, self._dump()
+            for mac, station in self._sampled.items():
+                minor = self._minors.get(self._owners.get(mac, mac))
+                fresh = mac in before and station.packets != before[mac].packets
+                if minor in senders and fresh and station.rate_bps:
+                    air.hear(minor, station.rate_bps)
 
     def _match(self, matches: list[htb.Match]) -> None:
         if matches == self._options.matches:
@@ -57,9 +78,9 @@ class WifiDriver(TcDriver):
         except DriverError as error:
             self._log.warning("cannot_list_stations", reason=str(error))
             return super()._reports(now)
-        users = self._users_by_mac()
+        self._sampled, self._owners = self._stations, self._users_by_mac()
         rows = [
-            self._hear(users.get(mac, mac), station, before.get(mac))
+            self._hear(self._owners.get(mac, mac), station, before.get(mac))
             for mac, station in self._stations.items()
             if station.packets != (before[mac].packets if mac in before else None) and station.here
         ]

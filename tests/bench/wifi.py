@@ -53,6 +53,7 @@ output_ratio = 1
 """
 SETTLE_S, WINDOW_S = 20, 32
 SHARES = 0.5, 0.3, 0.2
+DATA_BITS = 8e9, 2.7e9, 1e9  # about a third of the air each
 
 
 def boot(kernel):
@@ -175,6 +176,12 @@ def show(name, rates, *shares):
     print(f"{name}: {', '.join(text)}")
 
 
+def kept(name, rates, used, granted):
+    error = max(abs(a / b - 1) for a, b in zip(used, granted, strict=True))
+    show(f"{name}, kept within {error:.0%}", rates, used, granted)
+    return error
+
+
 def in_the_guest():
     with network() as (hub, routes):
         [alone_bps], _ = measure(routes[:1], 9000)
@@ -182,10 +189,11 @@ def in_the_guest():
         show("no controller", *measure(routes, 9010))
         first = controlled(hub, routes, 9020, [1e10] * 3, [1, 0, 0])
         show(f"near has priority, and gets {first[0][0] / alone_bps:.0%}", *first)
-        _, used = fixed = scheduled(hub, routes, 9030)
-        error = max(abs(a / b - 1) for a, b in zip(used, SHARES, strict=True))
-        show(f"fixed shares, kept within {error:.0%}", *fixed, SHARES)
-    if first[0][0] >= 0.8 * alone_bps and error <= 0.15:
+        errors = [
+            kept("all end together", *controlled(hub, routes, 9030, DATA_BITS, [0, 0, 0])),
+            kept("fixed shares", *scheduled(hub, routes, 9040), SHARES),
+        ]
+    if first[0][0] >= 0.8 * alone_bps and max(errors) <= 0.15:
         print("every figure is met")
 
 

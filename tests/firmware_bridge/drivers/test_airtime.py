@@ -27,7 +27,7 @@ def run(air, shares, seconds, rates=RATES, shared=True, offered=(math.inf,) * 3,
     """Each sender's part of the time, and its bits over the airtime reported."""
     air.grant({n: Claim(share, 1.0, math.inf) for n, share in enumerate(shares)})
     dice, bits, airtime_s = random.Random(1), [0.0] * 3, [1e-9] * 3
-    for step in range(round(seconds / STEP_S)):
+    for _ in range(round(seconds / STEP_S)):
         limits, luck = air.limits(), [rate * dice.uniform(0.9, 1.1) for rate in rates]
         got = carried([min(limits[n], offered[n]) for n in range(3)], luck, shared)
         came = (
@@ -39,7 +39,7 @@ def run(air, shares, seconds, rates=RATES, shared=True, offered=(math.inf,) * 3,
             airtime_s[n] += time_s
         for n in range(3):
             bits[n] += got[n] * STEP_S
-            if radio and step % 5 == 0:
+            if radio:
                 air.hear(n, radio[n])
     used = [b / rate / seconds for b, rate in zip(bits, rates, strict=True)]
     return used, [b / time_s for b, time_s in zip(bits, airtime_s, strict=True)]
