@@ -65,7 +65,8 @@ def claims(schedule: Schedule, minors: Mapping[str, int], other: int) -> dict[in
 @dataclass(eq=False)
 class _User(Sender):
     claim: Claim = field(default_factory=Claim)
-    share: float = 0.0  # with what others lend it
+    due_share: float = 0.0  # with what others lend it
+    share: float = 0.0  # the same, but slow to fall
     hungry: bool = False  # it would send more if it could
     free_bps: float = 0.0  # its rate before the trial
     balance_s: float = 0.0  # airtime that it is owed
@@ -114,7 +115,7 @@ class Air:
             user.flooding_s = (user.flooding_s + span_s) * over
             user.unbooked_bits += came.bits if user.flooding_s > _FLOOD_S else came.passed_bits
             if user.hungry and user is not self._filler and self.shared:
-                owed_s = user.share * span_s - came.bits * self._cost(minor)
+                owed_s = user.due_share * span_s - came.bits * self._cost(minor)
                 most_s = _MOST_REPAID * user.share * _REPAYMENT_S
                 user.balance_s = min(max(user.balance_s + owed_s, -most_s), most_s)
             else:
@@ -216,7 +217,8 @@ class Air:
         for user in users.values():
             lent = min(idle * user.hungry, max(0.0, user.claim.most_share - user.claim.share))
             idle -= lent
-            user.share = max(user.claim.share + lent, user.share * eased)
+            user.due_share = user.claim.share + lent
+            user.share = max(user.due_share, user.share * eased)
 
         def pace(minor: int) -> float:
             staying = _GAIN if users[minor] is self._filler else 1.0

@@ -10,7 +10,7 @@ from statistics import median
 
 _MOST_TRACKED = 16  # the filter's work goes as the square; others get the usual cost
 _NOISE = 0.04  # of the air, in one window's sum
-_DRIFT = 0.02  # of a cost, in one window
+_DRIFT = 0.03  # of a cost, in one window: it moves with the sender's own load
 _COMMON_DOUBT = 0.5
 _WIDEST = 50.0  # between the dearest and the cheapest
 _SURPRISE, _SOON = 2.5 * _NOISE, 4  # two such errors within so many windows mean a change

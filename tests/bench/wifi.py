@@ -52,8 +52,9 @@ cycles_per_bit = 10
 output_ratio = 1
 """
 SETTLE_S, WINDOW_S = 20, 32
+LONG_WINDOW_S = 96  # the agent moves its grants, and TCP takes seconds to follow each move
 SHARES = 0.5, 0.3, 0.2
-DATA_BITS = 8e9, 2.7e9, 1e9  # about a third of the air each
+DATA_BITS = 8e9, 2.7e9, 1e9  # each needs about as much air
 
 
 def boot(kernel):
@@ -120,7 +121,7 @@ def network():
         yield hub, [(s, f"10.1.0.{n}", hub, "10.1.0.1") for n, s in enumerate(stations, 2)]
 
 
-def measure(routes, port, wait=time.sleep, settle_s=5):
+def measure(routes, port, wait=time.sleep, settle_s=5, window_s=WINDOW_S):
     """Each station's rate, and its share of the stations' airtime."""
     for number, (space, *_) in enumerate(routes, 1):  # An idle station may have given up.
         for _ in range(5):
@@ -129,14 +130,14 @@ def measure(routes, port, wait=time.sleep, settle_s=5):
     with flowing(*((*route, port + n) for n, route in enumerate(routes))) as delivered:
         wait(settle_s)
         bits, air_s = delivered(), json.loads(Path("/run/airtime").read_text())
-        wait(WINDOW_S)
-        rates = [(b - a) / WINDOW_S for a, b in zip(bits, delivered(), strict=True)]
+        wait(window_s)
+        rates = [(b - a) / window_s for a, b in zip(bits, delivered(), strict=True)]
         later_s = json.loads(Path("/run/airtime").read_text())
     used_s = [b - a for a, b in zip(air_s, later_s, strict=True)]
     return rates, [time_s / sum(used_s) for time_s in used_s]
 
 
-def controlled(hub, routes, port, data_bits, priorities):
+def controlled(hub, routes, port, data_bits, priorities, window_s=WINDOW_S):
     """The same under the controller, and the shares that it granted meanwhile."""
     Path("/run/hub.toml").write_text(HUB + "".join(map(USER.format, "123", data_bits, priorities)))
     granted = []
@@ -154,7 +155,7 @@ def controlled(hub, routes, port, data_bits, priorities):
     ):
         wait_until(lambda: time.sleep(1) or "ifb" in hub.run("ip -details link"), 60)
         wait_until(lambda: watcher.poll(0.1) or watcher.schedule)
-        found = measure(routes, port, wait, SETTLE_S)
+        found = measure(routes, port, wait, SETTLE_S, window_s)
         up.terminate(), up.wait()
     return *found, list(map(mean, zip(*granted, strict=True)))
 
@@ -190,7 +191,7 @@ def in_the_guest():
         first = controlled(hub, routes, 9020, [1e10] * 3, [1, 0, 0])
         show(f"near has priority, and gets {first[0][0] / alone_bps:.0%}", *first)
         errors = [
-            kept("all end together", *controlled(hub, routes, 9030, DATA_BITS, [0, 0, 0])),
+            kept("no priority", *controlled(hub, routes, 9030, DATA_BITS, [0] * 3, LONG_WINDOW_S)),
             kept("fixed shares", *scheduled(hub, routes, 9040), SHARES),
         ]
     if first[0][0] >= 0.8 * alone_bps and max(errors) <= 0.15:
