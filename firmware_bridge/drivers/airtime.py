@@ -72,6 +72,7 @@ class _User(Sender):
     balance_s: float = 0.0  # airtime that it is owed
     flooding_s: float = 0.0
     window_bits: float = 0.0
+    allowed_bits: float = 0.0  # in the window; infinite if it ran free
     unbooked_bits: float = 0.0
 
 
@@ -110,6 +111,8 @@ class Air:
             came = arrivals.get(minor, Arrivals())
             user.add(span_s, came)
             user.window_bits += came.bits
+            slack = user.limit_bps < math.inf and not user.limited
+            user.allowed_bits += came.bits if slack else user.limit_bps * span_s
             # What we drop says nothing of a sender's link, unless it goes on regardless.
             over = user.rate_bps * self._cost(minor) > user.share + _FLOOD and user.limited
             user.flooding_s = (user.flooding_s + span_s) * over
@@ -181,11 +184,12 @@ class Air:
         self._windows += 1
         if self._full and packets >= _LEAST_PACKETS:
             loads = {minor: self._load(minor, b / self._window_s) for minor, b in bits.items()}
-            self._costs.learn(loads)
+            limits = {m: self._load(m, users[m].allowed_bits / self._window_s) for m in bits}
+            self._costs.learn(loads, {m: limit for m, limit in limits.items() if limit < math.inf})
         self._full = any(user.busy_s >= _WINDOW_S / 3 for user in users.values())
         self._window_s = 0.0
         for user in users.values():
-            user.window_bits = 0.0
+            user.window_bits = user.allowed_bits = 0.0
 
     def _judge(self) -> None:
         """Begin or end a trial of whether the air is shared."""

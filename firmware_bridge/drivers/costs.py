@@ -30,8 +30,8 @@ class Costs:
     def of(self, sender: int) -> float:
         return self._cost.get(sender, self.usual)
 
-    def learn(self, loads: Mapping[int, float]) -> None:
-        """Take a window of full air."""
+    def learn(self, loads: Mapping[int, float], limits: Mapping[int, float]) -> None:
+        """Take a window of full air, with the limits of the senders that we held in it."""
         self.usual = self.usual or 1 / sum(loads.values())
         cost, covariance = self._cost, self._covariance
         tracked = sorted(loads, key=lambda sender: -loads[sender] * self.of(sender))[:_MOST_TRACKED]
@@ -45,10 +45,11 @@ class Costs:
             for other in row:
                 row[other] += change**2 * cost[sender] * cost[other]
             row[sender] += (change * cost[sender]) ** 2
-        pull = {u: sum(row[v] * loads[v] for v in tracked) for u, row in covariance.items()}
+        meant = self._meant(loads, limits)
+        pull = {u: sum(row[v] * meant[v] for v in tracked) for u, row in covariance.items()}
         # A stall leaves air unused, but nothing can use more than all of it.
         noise = _NOISE + max(0.0, error - _SURPRISE)
-        spread = noise**2 + sum(pull[sender] * loads[sender] for sender in tracked)
+        spread = noise**2 + sum(pull[sender] * meant[sender] for sender in tracked)
         for sender, row in covariance.items():
             step = pull[sender] * error / spread
             cost[sender] = min(max(cost[sender] + step, cost[sender] / 3), cost[sender] * 3)
@@ -57,6 +58,13 @@ class Costs:
         least = max(cost.values()) / _WIDEST
         cost |= {sender: least for sender in cost if cost[sender] < least}
         self.usual = median(cost.values())
+
+    def _meant(self, loads: Mapping[int, float], limits: Mapping[int, float]) -> dict[int, float]:
+        """The loads if all had kept to their limits. Only what we varied is a fair test."""
+        over = sum((loads[sender] - limit) * self.of(sender) for sender, limit in limits.items())
+        free = sum(load * self.of(sender) for sender, load in loads.items() if sender not in limits)
+        scale = max(0.0, 1 + over / free) if free else 0.0
+        return {sender: limits.get(sender, load * scale) for sender, load in loads.items()}
 
     def _track(self, senders: list[int]) -> None:
         cost, covariance = self._cost, self._covariance
