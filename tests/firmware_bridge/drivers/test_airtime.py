@@ -2,6 +2,8 @@
 
 import math
 import random
+from operator import truediv
+from statistics import mean
 
 import pytest
 
@@ -12,13 +14,14 @@ RATES = [12e6, 4e6, 1.5e6]
 STEP_S = 0.2
 
 
-def carried(wanted, rates, shared):
+def carried(wanted, rates, shared, parts=None):
     if not shared:
         return list(map(min, wanted, rates))
     low, high = 0.0, max(rates)
     for _ in range(25):
         pace = (low + high) / 2
-        full = sum(min(w, pace) / rate for w, rate in zip(wanted, rates, strict=True)) > 1
+        bps = [min(want, pace) for want in wanted]
+        full = sum(parts(bps) if parts else map(truediv, bps, rates)) > 1
         low, high = (low, pace) if full else (pace, high)
     return [min(want, low) for want in wanted]
 
@@ -52,6 +55,26 @@ def test_shares_are_of_time_and_each_rate_is_learnt(shares, radio):
     run(air, shares, 25, radio=radio)
     used, learnt = run(air, shares, 32, radio=radio)
     assert used == pytest.approx(shares, rel=0.15) and learnt == pytest.approx(RATES, rel=0.2)
+
+
+def test_air_spent_by_the_clock_is_charged_to_its_sender():
+    """As rate control's probes are: the middle sender's first 400 kbit/s cost it double."""
+
+    def parts(bps):
+        return [bps[0] / RATES[0], (bps[1] + min(bps[1], 4e5)) / RATES[1], bps[2] / RATES[2]]
+
+    air, shares, used = Air(range(3), one_channel=True), [0.5, 0.3, 0.2], []
+    air.grant({n: Claim(share, 1.0, math.inf) for n, share in enumerate(shares)})
+    for _ in range(round(90 / STEP_S)):
+        limits = list(air.limits().values())
+        got = carried(limits, RATES, True, parts)
+        pairs = zip(got, limits, strict=True)
+        came = (Arrivals(x * STEP_S, int(x * STEP_S / 12e3), x == most) for x, most in pairs)
+        air.step(STEP_S, dict(enumerate(came)))
+        used.append(parts(got))
+    assert list(map(mean, zip(*used[len(used) // 3 :], strict=True))) == pytest.approx(
+        shares, rel=0.15
+    )
 
 
 @pytest.mark.parametrize("first", range(3))
