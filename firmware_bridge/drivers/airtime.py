@@ -136,7 +136,8 @@ class Air:
         return bool(busy) and all(u.limited and u.limit_bps >= u.claim.most_bps for u in busy)
 
     def senders(self) -> set[int]:
-        return {minor for minor, user in self._users.items() if user.busy_s}
+        """Those whose last frame was most likely data, and not some slow management frame."""
+        return {minor for minor, user in self._users.items() if user.rate_bps >= 2 * PACKET_BITS}
 
     def limits(self) -> dict[int, float]:
         return {minor: user.limit_bps for minor, user in self._users.items()}
