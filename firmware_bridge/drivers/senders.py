@@ -57,4 +57,5 @@ class Sender:
         heard.append(radio_bps)
         lately = median_high(list(heard)[-_LATELY:])
         near = [bps for bps in heard if lately / _RADIO_STEP <= bps <= lately * _RADIO_STEP]
-        self.radio_bps = len(near) / sum(1 / bps for bps in near)
+        # Their harmonic mean, scaled so that a steady rate comes out exactly.
+        self.radio_bps = lately * len(near) / sum(lately / bps for bps in near)

@@ -68,7 +68,7 @@ def test_shared_air_is_split_in_time_with_no_signal_and_no_rate_given(tmp_path, 
         apply(0.2, 0.2, 0.6)
         settles(air.airtime_s.copy, [0.2, 0.2, 0.6], rel=0.15, window_s=16, timeout=60)
         heard = driver.report(Channel)
-        assert (heard.users, heard.rates_bps) == (USERS, pytest.approx([24e6, 6e6, 2e6]))
+        assert (heard.users, heard.rates_bps) == (USERS, [24e6, 6e6, 2e6])
         progress = driver.report(
             Progress, lambda report: report.sharing == "floors" and min(report.airtime_hz_s) > 2e6
         )
