@@ -14,8 +14,6 @@ from firmware_bridge.drivers.tc import TcDriver, TcOptions
 from firmware_bridge.protocol import Channel, Report, Schedule
 from firmware_bridge.sources.iw import Station, read_stations
 
-_BUSY_PACKETS = 5  # with fewer, `rx bitrate` is that of some slow management frame
-
 
 class WifiDriver(TcDriver):
     """A user whose id is a MAC address needs no table, and may be added in flight."""
@@ -26,7 +24,8 @@ class WifiDriver(TcDriver):
         super().__init__(options, show)
         self._given = options.matches
         self._stations: dict[str, Station] = {}
-        self._sampled: dict[str, Station] = {}
+        self._reported: dict[str, Station] = {}  # as they stood at the last report
+        self._rates_bps: dict[str, float] = {}  # heard since then
         self._owners: dict[str, str] = {}  # of the MAC addresses, at the last report
 
     def start(self) -> None:
@@ -45,21 +44,25 @@ class WifiDriver(TcDriver):
 
     def tend(self) -> list[Report]:
         reports = super().tend()
-        if not reports:
+        # `rx bitrate` is one frame's, and one a second is too few to average a weak station's.
+        if not reports and self._access.air.senders():
             with suppress(DriverError):  # the next report says why
-                self._sample_rates()
+                self._listen()
         return reports
 
-    def _sample_rates(self) -> None:
-        """`rx bitrate` is one frame's, and one a second is too few to average a weak station's."""
-        air = cast(Access, self._shapers["radio"]).air
-        if senders := air.senders():
-            before, self._sampled = self._sampled, self._dump()
-            for mac, station in self._sampled.items():
-                minor = self._minors.get(self._owners.get(mac, mac))
-                fresh = mac in before and station.packets != before[mac].packets
-                if minor in senders and fresh and station.rate_bps:
-                    air.hear(minor, station.rate_bps)
+    @property
+    def _access(self) -> Access:
+        return cast(Access, self._shapers["radio"])
+
+    def _listen(self) -> None:
+        before, self._stations = self._stations, self._dump()
+        air = self._access.air
+        senders = air.senders()
+        for mac, station in self._stations.items():
+            minor = self._minors.get(self._owners.get(mac, mac), htb.OTHER)
+            fresh = mac in before and station.packets != before[mac].packets
+            if minor in senders and fresh and (bps := station.rate_bps):
+                self._rates_bps[mac] = bps if minor == htb.OTHER else air.hear(minor, bps)
 
     def _match(self, matches: list[htb.Match]) -> None:
         if matches == self._options.matches:
@@ -74,35 +77,31 @@ class WifiDriver(TcDriver):
 
     def _reports(self, now: float) -> list[Report]:
         try:
-            before, self._stations = self._stations, self._dump()
+            self._owners = self._users_by_mac()
+            self._listen()
         except DriverError as error:
             self._log.warning("cannot_list_stations", reason=str(error))
             return super()._reports(now)
-        self._sampled, self._owners = self._stations, self._users_by_mac()
-        rows = [
-            self._hear(self._owners.get(mac, mac), station, before.get(mac))
-            for mac, station in self._stations.items()
-            if station.packets != (before[mac].packets if mac in before else None) and station.here
-        ]
-        rows = [row for row in rows if row[2] or not math.isnan(row[1])]
+        before, self._reported = self._reported, self._stations
+        rates_bps, self._rates_bps = self._rates_bps, {}
+        rows = []
+        for mac, station in self._stations.items():
+            if station.here and station.packets != (before[mac].packets if mac in before else None):
+                user = self._owners.get(mac, mac)
+                self._book_time(user, station, before.get(mac))
+                if station.has_signal or mac in rates_bps:
+                    signal_dbm = station.signal_dbm if station.has_signal else math.nan
+                    rows.append((user, signal_dbm, rates_bps.get(mac, 0.0)))
         if not rows:
             return super()._reports(now)
         names, signals, rates = map(list, zip(*rows, strict=True))
         return [Channel(names, signals, "rssi_dbm", rates_bps=rates), *super()._reports(now)]
 
-    def _hear(
-        self, user: str, station: Station, before: Station | None
-    ) -> tuple[str, float, float]:
-        access, minor = self._shapers["radio"], self._minors.get(user)
-        busy = before and (station.packets or 0) >= (before.packets or 0) + _BUSY_PACKETS
-        rate_bps = station.rate_bps if busy else 0.0
-        if isinstance(access, Access) and minor and before:
-            if rate_bps:
-                rate_bps = access.air.hear(minor, rate_bps)
-            if 0 < before.duration_us <= station.duration_us:
-                time_s = (station.duration_us - before.duration_us) / 1e6
-                access.timed_s[minor] = access.timed_s.get(minor, 0.0) + time_s
-        return user, station.signal_dbm if station.has_signal else math.nan, rate_bps
+    def _book_time(self, user: str, station: Station, before: Station | None) -> None:
+        minor, timed_s = self._minors.get(user), self._access.timed_s
+        if minor and before and 0 < before.duration_us <= station.duration_us:
+            time_s = (station.duration_us - before.duration_us) / 1e6
+            timed_s[minor] = timed_s.get(minor, 0.0) + time_s
 
     def _dump(self) -> dict[str, Station]:
         text = run_tool("iw", ["dev", str(self._options.access_interface), "station", "dump"])
