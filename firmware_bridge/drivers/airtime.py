@@ -26,7 +26,8 @@ _SETTLED_S = 2.0
 _CYCLE, _DIP = 4, 0.85  # in one window of so many, a sender gives up this much of its share
 _FLOOD, _FLOOD_S = 0.2, 6.0  # of the air beyond its share, for longer than TCP would
 _EASING_S = 1.0  # a share falls no faster, or TCP would time out
-_REPAYMENT_S, _MOST_REPAID = 8.0, 1 / 3  # of a share; a longer debt is forgiven
+_REPAYMENT_S, _MOST_REPAID = 8.0, 1 / 3  # of a share
+_LONGEST_DEBT_S = 48.0  # TCP overshoots a deep cut by seconds of air, which take this long to repay
 _GAIN = 1.2  # a rate that rises by less may only have wavered
 _ALIKE = 2.0  # on one channel, senders that are left alone get much the same rate
 _TRIAL_S, _UNALIKE_S, _VERDICT_S = 4.0, 30.0, 120.0
@@ -119,7 +120,9 @@ class Air:
             user.unbooked_bits += came.bits if user.flooding_s > _FLOOD_S else came.passed_bits
             if user.hungry and user is not self._filler and self.shared:
                 owed_s = user.due_share * span_s - came.bits * self._cost(minor)
-                most_s = _MOST_REPAID * user.share * _REPAYMENT_S
+                # A new sender's debts rest on a rough cost, so most of them are forgiven.
+                term_s = min(max(user.busy_s, _REPAYMENT_S), _LONGEST_DEBT_S)
+                most_s = _MOST_REPAID * user.share * term_s
                 user.balance_s = min(max(user.balance_s + owed_s, -most_s), most_s)
             else:
                 user.balance_s = 0.0
@@ -251,4 +254,6 @@ class Air:
         # Senders that dip together in one cycle part in the next, or their costs would blur.
         dips = turn == (minor + minor // _CYCLE * cycle) % _CYCLE
         share = user.share * (1 - rise * (_CYCLE - 1) if dips else 1 + rise)
-        return max(share + user.balance_s / _REPAYMENT_S, user.share * (1 - _DIP))
+        most = _MOST_REPAID * user.share
+        repaid = min(max(user.balance_s / _REPAYMENT_S, -most), most)
+        return max(share + repaid, user.share * (1 - _DIP))

@@ -100,3 +100,18 @@ def test_a_link_that_changes_is_followed():
 def test_separate_links_lose_next_to_nothing(rates, seconds):
     used, learnt = run(Air(range(3)), [0.6, 0.3, 0.1], seconds, rates, shared=False)
     assert min(used) > 0.965 and learnt == pytest.approx(rates, rel=0.1)
+
+
+def test_a_sender_that_overshoots_a_cut_repays_it():
+    """As TCP does with a full window: the slow sender heeds no limit for four seconds."""
+    air, shares, used = Air(range(3), one_channel=True), [0.5, 0.3, 0.2], []
+    run(air, shares, 50, radio=RATES)
+    for step in range(round(60 / STEP_S)):
+        limits = list(air.limits().values())
+        wanted = [*limits[:2], math.inf if step * STEP_S < 4 else limits[2]]
+        got = carried(wanted, RATES, True)
+        pairs = zip(got, limits, strict=True)
+        came = (Arrivals(x * STEP_S, int(x * STEP_S / 12e3), x >= most) for x, most in pairs)
+        air.step(STEP_S, dict(enumerate(came)))
+        used.append(got[2] / RATES[2])
+    assert mean(used) == pytest.approx(shares[2], rel=0.04)
