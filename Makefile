@@ -90,9 +90,12 @@ bench-links: $(VENV)/.dev
 	$(BIN)/python -m tests.bench.relay
 
 bench-lte: $(VENV)/.dev
+	@echo "This needs Debian's g++, libns3-dev and libgsl-dev."
 	$(BIN)/python -m tests.bench.lte
 
 bench-wifi: $(VENV)/.dev build/wifi-guest
+	@echo "This needs Debian's qemu-system-x86, busybox-static, cpio, kmod, iproute2, hostapd," \
+		"wpasupplicant and iw."
 	$(BIN)/python -m tests.bench.wifi build/wifi-guest
 
 clean:

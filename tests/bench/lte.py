@@ -1,6 +1,6 @@
 """The controller's weights on ns-3's LTE uplink under fading, beside two rules with no controller.
 
-    python -m tests.bench.lte [SEEDS [FIRST]]      needs g++, libns3-dev and libgsl-dev
+    python -m tests.bench.lte [SEEDS [FIRST]]      `make bench-lte` names the packages it needs
 
 The controller runs in the simulator's time, on encoded messages. It is told no rate.
 """

@@ -1,10 +1,11 @@
-"""`eih up` with `[wifi]` on real hostapd, iw and mac80211, in a QEMU guest with simulated radios.
+"""`eih up` with `[wifi]` on real hostapd, wpa_supplicant and iw, in QEMU with simulated radios.
 
-    python -m tests.bench.wifi KERNEL_FOLDER
+    [SLOWNESS=5] python -m tests.bench.wifi KERNEL_FOLDER
 
-That is an unpacked Debian kernel with mac80211_hwsim. It needs qemu-system-x86, busybox-static,
-cpio, kmod, hostapd and iw. The guest has no network, and sees this machine's files read-only.
-Its clock counts instructions, so the figures do not depend on the speed of emulation.
+That is an unpacked Debian kernel with mac80211_hwsim. `make bench-wifi` fetches one, and names the
+packages needed. The guest has no network, and sees this machine's files read-only. Its clock counts
+instructions, so the figures do not depend on the speed of emulation. SLOWNESS makes each frame take
+that many times its real time.
 """
 
 import json
@@ -25,8 +26,12 @@ from tests.firmware_bridge.drivers.rig import rig
 from tests.namespaces import namespace
 from tests.support import running, wait_until
 
+SLOWNESS = float(os.environ.get("SLOWNESS", "1"))
 SNRS_DB = {"near": 32, "middle": 15, "far": 6.5}
-MODULES = "virtio_pci 9pnet_virtio 9p mac80211_hwsim sch_htb sch_tbf sch_ingress cls_u32 act_mirred"
+MODULES = [
+    *("virtio_pci", "9pnet_virtio", "9p", "mac80211_hwsim", "ccm", "ctr", "cmac", "aesni_intel"),
+    *("sch_htb", "sch_tbf", "sch_ingress", "cls_u32", "act_mirred", "ifb"),
+]
 INIT = """#!/busybox sh
 for module in /modules/*; do
     case $module in *hwsim*) /busybox insmod $module radios=4 ;; *) /busybox insmod $module ;; esac
@@ -36,6 +41,22 @@ for pair in devtmpfs:dev proc:proc sysfs:sys tmpfs:run; do
     /busybox mount -t ${{pair%:*}} none /files/${{pair#*:}}
 done
 exec /busybox switch_root /files /bin/sh -c {command}
+"""
+ACCESS_POINT = """
+interface=wlan0
+ssid=hub
+hw_mode=g
+channel=1
+wpa=2
+rsn_pairwise=CCMP
+wpa_passphrase=only-a-bench
+"""
+STATION = """
+network={
+    ssid="hub"
+    scan_freq=2412
+    psk="only-a-bench"
+}
 """
 HUB = """
 hub = {bandwidth_hz = "20 MHz", backhaul_bps = "1 Gbit/s", compute_cps = 1e9}
@@ -60,11 +81,11 @@ DATA_BITS = 8e9, 2.7e9, 1e9  # each needs about as much air
 def boot(kernel):
     [version] = (path.name for path in (kernel / "lib/modules").iterdir())
     subprocess.run(["depmod", "-b", kernel, version], check=True)
-    ask = ["modprobe", "-d", kernel, "-S", version, "--show-depends", "-a", *MODULES.split(), "ifb"]
+    ask = ["modprobe", "-d", kernel, "-S", version, "--show-depends", "-a", *MODULES]
     lines = subprocess.check_output(ask, text=True).splitlines()
     modules = dict.fromkeys(line.split()[1] for line in lines if line.startswith("insmod"))
     inside = f"cd {shlex.quote(str(Path.cwd()))}; export PATH=/usr/sbin:/usr/bin TMPDIR=/run; "
-    inside += "export PYTHONPATH=$PWD; "
+    inside += f"export PYTHONPATH=$PWD SLOWNESS={SLOWNESS}; "
     inside += f"{shlex.quote(sys.executable)} -u -m tests.bench.wifi; busybox poweroff -f"
     with tempfile.TemporaryDirectory() as name:
         root = Path(name, "root")
@@ -82,7 +103,7 @@ def boot(kernel):
         )
         image = ["-kernel", kernel / f"boot/vmlinuz-{version}", "-initrd", f"{name}/initrd"]
         line = "console=ttyS0 quiet panic=-1 mitigations=off"
-        command = ["timeout", "2400", *machine.split(), *image, "-append", line]
+        command = ["timeout", "5400", *machine.split(), *image, "-append", line]
         with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as guest:
             met = False
             for said in guest.stdout:
@@ -105,8 +126,8 @@ def network():
     """Yields the hub's namespace, and the route of each station's upload."""
     with ExitStack() as stack:
         spaces = [stack.enter_context(namespace()) for _ in range(4)]
-        snrs = map(str, SNRS_DB.values())
-        stack.enter_context(process(sys.executable, "-m", "tests.bench.wifi_air", *snrs))
+        air = map(str, (SLOWNESS, *SNRS_DB.values()))
+        stack.enter_context(process(sys.executable, "-m", "tests.bench.wifi_air", *air))
         wait_until(Path("/run/airtime").exists)
         # The medium hears only radios that were made in its own namespace, wherever they go.
         for number, space in enumerate(spaces):
@@ -115,18 +136,24 @@ def network():
             space.run(f"ip address add 10.1.0.{number + 1}/24 dev wlan{number}")
             space.run(f"ip link set wlan{number} up")
         hub, *stations = spaces
-        Path("/run/hostapd.conf").write_text("interface=wlan0\nssid=hub\nhw_mode=g\nchannel=1\n")
+        Path("/run/hostapd.conf").write_text(ACCESS_POINT)
         stack.enter_context(process(*hub.command("hostapd", "/run/hostapd.conf")))
         wait_until(lambda: "ssid hub" in hub.run("iw dev"))
+        Path("/run/station.conf").write_text(STATION)
+        for number, space in enumerate(stations, 1):
+            join = f"wpa_supplicant -i wlan{number} -c /run/station.conf"
+            stack.enter_context(process(*space.command(*join.split())))
         yield hub, [(s, f"10.1.0.{n}", hub, "10.1.0.1") for n, s in enumerate(stations, 2)]
+
+
+def joined(hub):
+    return hub.run("iw dev wlan0 station dump").count("authorized:\tyes")
 
 
 def measure(routes, port, wait=time.sleep, settle_s=5, window_s=WINDOW_S):
     """Each station's rate, and its share of the stations' airtime."""
-    for number, (space, *_) in enumerate(routes, 1):  # An idle station may have given up.
-        for _ in range(5):
-            if "Not connected" in space.run(f"iw dev wlan{number} link"):
-                space.run(f"iw dev wlan{number} connect -w hub 2412")
+    hub = routes[0][2]
+    wait_until(lambda: time.sleep(1) or joined(hub) == len(SNRS_DB), 60)
     with flowing(*((*route, port + n) for n, route in enumerate(routes))) as delivered:
         wait(settle_s)
         bits, air_s = delivered(), json.loads(Path("/run/airtime").read_text())
@@ -185,7 +212,7 @@ def kept(name, rates, used, granted):
 
 def in_the_guest():
     with network() as (hub, routes):
-        [alone_bps], _ = measure(routes[:1], 9000)
+        [alone_bps], _ = measure(routes[:1], 9000, window_s=8)
         show("the near station alone", [alone_bps])
         show("no controller", *measure(routes, 9010))
         first = controlled(hub, routes, 9020, [1e10] * 3, [1, 0, 0])

@@ -1,8 +1,8 @@
 """Shared air for mac80211_hwsim: frames take time and get lost, and radios take turns.
 
-The arguments are the stations' SNRs in dB; radio 0 is the access point. /run/airtime holds each
-station's seconds on the air, lost frames included. Frames take five times their real time, so that
-an emulator keeps up. There are no collisions, and the thresholds are not calibrated.
+The arguments are how many times its real time a frame takes, and the stations' SNRs in dB. Radio 0
+is the access point. /run/airtime holds each station's seconds on the air, lost frames included.
+There are no collisions, and the thresholds are not calibrated.
 """
 
 import json
@@ -16,7 +16,6 @@ from collections import deque
 from contextlib import suppress
 from pathlib import Path
 
-SLOWNESS = 5
 NOISE_DBM = -92
 # In the order of hwsim's rates: Mbit/s, and the SNR at which half of the frames get through.
 RATES = [(1, -2), (2, 1), (5.5, 4), (11, 8), (6, 3), (9, 5), (12, 7), (18, 9)]
@@ -57,7 +56,7 @@ def play(frame, snr_db):
     return time_us, made, None
 
 
-def main(snrs_db):
+def main(slowness, *snrs_db):
     link = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, 16)  # generic netlink
     link.setsockopt(socket.SOL_SOCKET, 33, 1 << 23)  # SO_RCVBUFFORCE
     link.send(packed(16, 3, {2: b"MAC80211_HWSIM\0"}))  # asks for the family's number
@@ -86,8 +85,8 @@ def main(snrs_db):
         broadcast, addressed = frame[BODY][4] & 1, frame[BODY][8] % len(radios)
         station = (turn or addressed) - 1  # an acknowledgement is part of its upload
         time_us, made, rate = play(frame, snrs_db[station])
-        free_s += time_us * SLOWNESS / 1e6
-        airtime_s[station] += time_us * SLOWNESS / 1e6 * (not broadcast)
+        free_s += time_us * slowness / 1e6
+        airtime_s[station] += time_us * slowness / 1e6 * (not broadcast)
         time.sleep(max(0.0, free_s - time.monotonic()))
         heard = {SIGNAL: round(NOISE_DBM + snrs_db[station]), FREQUENCY: frame[FREQUENCY]}
         for radio in () if rate is None else set(radios) - {turn} if broadcast else [addressed]:
@@ -100,4 +99,4 @@ def main(snrs_db):
 
 
 if __name__ == "__main__":
-    main([float(word) for word in sys.argv[1:]])
+    main(*map(float, sys.argv[1:]))
