@@ -212,7 +212,7 @@ def kept(name, rates, used, granted):
 
 def in_the_guest():
     with network() as (hub, routes):
-        [alone_bps], _ = measure(routes[:1], 9000, window_s=8)
+        [alone_bps], _ = measure(routes[:1], 9000, settle_s=SETTLE_S)
         show("the near station alone", [alone_bps])
         show("no controller", *measure(routes, 9010))
         first = controlled(hub, routes, 9020, [1e10] * 3, [1, 0, 0])
