@@ -36,10 +36,13 @@ _IPV6 = "match u8 0x60 0xf0 at 0"
 _IPV4_WITH_PORTS = (
     "match u8 0x45 0xff at 0 match u16 0 0x1fff at 6"  # no options, no later fragment
 )
-_ARP_AND_ICMP = (
-    "match u32 0x00010800 0xffffffff at 0",
-    f"{_IPV4} match ip protocol 1 0xff",
+# Behind a starved station's data these would time out, and it would lose the network.
+_UPKEEP = (
+    "match u32 0x00010800 0xffffffff at 0",  # ARP
+    "match u16 0 0xfcfc at 0",  # EAPOL, which carries WPA's keys: its version and type are below 4
+    f"{_IPV4} match ip protocol 1 0xff",  # ICMP
     f"{_IPV6} match ip6 protocol 58 0xff",
+    f"{_IPV4_WITH_PORTS} match ip protocol 17 0xff match ip dport 67 0xffff",  # DHCP
 )
 
 
@@ -250,7 +253,7 @@ class Tree:
 
     def _selectors(self) -> Iterator[tuple[int, str]]:
         """As they are tried: control, ports, stations, then the narrowest address."""
-        yield from ((CONTROL, selector) for selector in _ARP_AND_ICMP)
+        yield from ((CONTROL, selector) for selector in _UPKEEP)
         ports = [(CONTROL, port) for port in self.control_ports]
         ports += [(self.minors[match.user], match.port) for match in self.matches if match.port]
         for minor, port in ports:

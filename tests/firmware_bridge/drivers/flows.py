@@ -11,13 +11,15 @@ from pathlib import Path
 _CLONE_NEWNET = 0x40000000
 
 
-def socket_in(space, address, kind=socket.SOCK_STREAM):
+def socket_in(space, address, kind=socket.SOCK_STREAM, family=None):
     """A socket stays in the namespace of the thread that made it."""
 
     def make():
         with Path("/run/netns", space.name).open() as handle:
             assert ctypes.CDLL(None).setns(handle.fileno(), _CLONE_NEWNET) == 0
-        return socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, kind)
+        return socket.socket(
+            family or (socket.AF_INET6 if ":" in address else socket.AF_INET), kind
+        )
 
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(make).result()
