@@ -150,16 +150,27 @@ def joined(hub):
     return hub.run("iw dev wlan0 station dump").count("authorized:\tyes")
 
 
+def airtime_s():
+    return json.loads(Path("/run/airtime").read_text())
+
+
+def air_is_quiet():
+    before_s = sum(airtime_s())
+    time.sleep(1)
+    return sum(airtime_s()) - before_s < 0.05
+
+
 def measure(routes, port, wait=time.sleep, settle_s=5, window_s=WINDOW_S):
     """Each station's rate, and its share of the stations' airtime."""
     hub = routes[0][2]
     wait_until(lambda: time.sleep(1) or joined(hub) == len(SNRS_DB), 60)
     with flowing(*((*route, port + n) for n, route in enumerate(routes))) as delivered:
         wait(settle_s)
-        bits, air_s = delivered(), json.loads(Path("/run/airtime").read_text())
+        bits, air_s = delivered(), airtime_s()
         wait(window_s)
         rates = [(b - a) / window_s for a, b in zip(bits, delivered(), strict=True)]
-        later_s = json.loads(Path("/run/airtime").read_text())
+        later_s = airtime_s()
+    wait_until(air_is_quiet, 60)  # or the next run would connect behind what is left
     used_s = [b - a for a, b in zip(air_s, later_s, strict=True)]
     return rates, [time_s / sum(used_s) for time_s in used_s]
 

@@ -46,6 +46,7 @@ def flowing(*routes):
             listener = stack.enter_context(socket_in(far, target))
             listener.bind((target, port))
             listener.listen()
+            listener.settimeout(20)
             sender = stack.enter_context(socket_in(near, source))
             sender.settimeout(20)
             sender.bind((source, 0))
