@@ -80,6 +80,12 @@ def running(
             thread.join()
 
 
+def drop(transport: asyncio.WriteTransport) -> None:
+    # Debian 12's Python raises this for a TLS connection that was closed twice, and ends anyway.
+    with suppress(AttributeError):
+        transport.abort()
+
+
 class _Server:
     def __init__(
         self,
@@ -154,7 +160,7 @@ class _Server:
         for transport, since in list(self._idle_since.items()):
             if transport.is_closing() or (since is not None and since < before):
                 del self._idle_since[transport]
-                transport.abort()
+                drop(transport)
 
     async def _watch(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         if (transport := request.transport) is None:

@@ -1,7 +1,7 @@
 """What release 1.1 stored and sent still opens. Release 1.0's samples are beside their readers."""
 
 import json
-import shutil
+import tarfile
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -20,7 +20,9 @@ SAMPLES = Path(__file__).parents[1] / "samples/release-1.1"
 
 @pytest.fixture
 def stored(tmp_path):
-    shutil.unpack_archive(SAMPLES / "stored.tar.gz", tmp_path, filter="data")
+    with tarfile.open(SAMPLES / "stored.tar.gz") as files:
+        files.extraction_filter = getattr(tarfile, "data_filter", None)
+        files.extractall(tmp_path)
     return tmp_path
 
 

@@ -8,6 +8,7 @@ from aiohttp import web
 
 from firmware_bridge.relay.hub.http.receiving import Receiver
 from firmware_bridge.relay.hub.spool import Upload
+from firmware_bridge.webserver import drop
 
 VERSION = "1.0.0"
 FOLDER = "/.uploads/"
@@ -74,7 +75,7 @@ class Tus:
             raise web.HTTPNotFound(text="the hub has no such upload; begin it again\n")
         while earlier := self._writers.get(upload):
             if earlier.transport:
-                earlier.transport.abort()
+                drop(earlier.transport)
             await asyncio.sleep(0.01)
         return upload
 

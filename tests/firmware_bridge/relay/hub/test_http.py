@@ -125,6 +125,7 @@ def test_uploads_wait_for_room_and_never_overfill_the_store(site):
     assert max(report.stored_raw_bits[0] for report in agent.reports) <= 8 * 400_000
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
 def test_tls(site):
     if not shutil.which("openssl"):
         pytest.skip("needs openssl")
@@ -135,8 +136,9 @@ def test_tls(site):
     subprocess.run([*make.split(), "-out", pair[0], "-keyout", pair[1]], check=True)
     site.agent(), site.collector()
     port = door(site, certificate=pair)
-    assert curl(port, "--cacert", pair[0], "-T", pair[0], scheme="https")[0] == 201
-    site.await_files({"a/hub.pem": pair[0].read_bytes()})
+    for name in "hub.pem", "hub.key":  # the second comes after a connection has ended
+        assert curl(port, "--cacert", pair[0], "-T", site.folder / name, scheme="https")[0] == 201
+    site.await_files({f"a/{path.name}": path.read_bytes() for path in pair})
 
 
 def test_an_upload_that_is_half_in_the_store_stays_cancelled(site, monkeypatch):
