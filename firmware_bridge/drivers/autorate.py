@@ -52,7 +52,7 @@ class Autorate:
         self._believed_bps, self._most_bps = believed_bps, most_bps
         if now - self._cut_s > _MUTE_S:
             self.rate_bps = max(self.rate_bps, believed_bps)
-        self.rate_bps = min(self.rate_bps, most_bps)
+        self.rate_bps = min(max(self.rate_bps, _LEAST_BPS), most_bps)
 
     def hear(self, echo: Echo) -> None:
         self._echoes.append(echo)
@@ -106,7 +106,7 @@ class Autorate:
     def _remember(self, span_s: float, sent_bits: float, allowed_bps: float) -> None:
         steps = self._steps
         steps.append(_Step(span_s, sent_bits, allowed_bps * span_s))
-        enough_s = max(0.9, 10 * PACKET_BITS / self.rate_bps)
+        enough_s = max(0.9, 10 * PACKET_BITS / max(self.rate_bps, _LEAST_BPS))
         while sum(step.span_s for step in steps) - steps[0].span_s >= enough_s:
             steps.popleft()
 
