@@ -52,9 +52,12 @@ class Machine:
         return None if text in ("max", "-1") else int(text)
 
     def busy(self, user):
-        process = self._stack.enter_context(subprocess.Popen(["sh", "-c", "while :; do :; done"]))
+        """It spins only once it is in the group, which would miss any time before that."""
+        spin = ["sh", "-c", "read go; while :; do :; done"]
+        process = self._stack.enter_context(subprocess.Popen(spin, stdin=subprocess.PIPE))
         self._stack.callback(process.kill)
         (self.group(user) / "cgroup.procs").write_text(str(process.pid))
+        process.stdin.close()
         return process
 
     def leftovers(self):
