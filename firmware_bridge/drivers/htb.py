@@ -38,8 +38,7 @@ _IPV4_WITH_PORTS = (
 )
 # Behind a starved station's data these would time out, and it would lose the network.
 _UPKEEP = (
-    "match u32 0x00010800 0xffffffff at 0",  # ARP
-    "match u16 0 0xfcfc at 0",  # EAPOL, which carries WPA's keys: its version and type are below 4
+    "match u16 0 0xfcfc at 0",  # ARP, and EAPOL with WPA's keys: both begin with two bytes below 4
     f"{_IPV4} match ip protocol 1 0xff",  # ICMP
     f"{_IPV6} match ip6 protocol 58 0xff",
     f"{_IPV4_WITH_PORTS} match ip protocol 17 0xff match ip dport 67 0xffff",  # DHCP
