@@ -26,6 +26,12 @@ def carried(wanted, rates, shared, parts=None):
     return [min(want, low) for want in wanted]
 
 
+def deliver(air, got):
+    pairs = zip(got, air.limits().values(), strict=True)
+    came = (Arrivals(x * STEP_S, int(x * STEP_S / 12e3), x >= most) for x, most in pairs)
+    air.step(STEP_S, dict(enumerate(came)))
+
+
 def run(air, shares, seconds, rates=RATES, shared=True, offered=(math.inf,) * 3, radio=None):
     """Each sender's part of the time, and its bits over the airtime reported."""
     air.grant({n: Claim(share, 1.0, math.inf) for n, share in enumerate(shares)})
@@ -68,9 +74,7 @@ def test_air_spent_by_the_clock_is_charged_to_its_sender():
     for _ in range(round(90 / STEP_S)):
         limits = list(air.limits().values())
         got = carried(limits, RATES, True, parts)
-        pairs = zip(got, limits, strict=True)
-        came = (Arrivals(x * STEP_S, int(x * STEP_S / 12e3), x == most) for x, most in pairs)
-        air.step(STEP_S, dict(enumerate(came)))
+        deliver(air, got)
         used.append(parts(got))
     assert list(map(mean, zip(*used[len(used) // 3 :], strict=True))) == pytest.approx(
         shares, rel=0.15
@@ -110,8 +114,6 @@ def test_a_sender_that_overshoots_a_cut_repays_it():
         limits = list(air.limits().values())
         wanted = [*limits[:2], math.inf if step * STEP_S < 4 else limits[2]]
         got = carried(wanted, RATES, True)
-        pairs = zip(got, limits, strict=True)
-        came = (Arrivals(x * STEP_S, int(x * STEP_S / 12e3), x >= most) for x, most in pairs)
-        air.step(STEP_S, dict(enumerate(came)))
+        deliver(air, got)
         used.append(got[2] / RATES[2])
     assert mean(used) == pytest.approx(shares[2], rel=0.04)
